@@ -1,0 +1,1 @@
+"""Reading, checking and binning counts, and the bundled data sets."""

@@ -1,0 +1,1 @@
+"""Judging and using fits: criteria, checks, forecasts, scores and many series."""

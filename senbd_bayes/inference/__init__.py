@@ -1,0 +1,1 @@
+"""Optimising and sampling a compiled density, whatever model it belongs to."""

@@ -1,0 +1,1 @@
+"""The PyMC layer: the scan, priors, model classes and fits."""

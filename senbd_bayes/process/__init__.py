@@ -1,0 +1,1 @@
+"""The mathematics: kernels, likelihoods, simulators and theory, without PyMC."""
