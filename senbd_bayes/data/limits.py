@@ -1,0 +1,19 @@
+"""Limits on the size of the data, all in one place."""
+
+from senbd_bayes.errors import DataError
+
+MIN_PERIODS = 5
+MAX_PERIODS = 10_000_000
+MAX_COUNT = 1e15  # below 2**53, so a float holds every count exactly
+MAX_FILE_BYTES = 250_000_000
+MAX_UNPACKED_BYTES = 1_000_000_000  # of a workbook or a Parquet file
+MAX_CELLS = 50_000_000
+
+
+def check_length(periods: float, remedy: str) -> None:
+    """Refuse a series that is too long; call this before allocating it."""
+    if periods > MAX_PERIODS:
+        raise DataError(
+            f"The series would have {periods:,.0f} periods, above the limit of {MAX_PERIODS:,}. "
+            f"{remedy}"
+        )
