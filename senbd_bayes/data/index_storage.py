@@ -118,8 +118,8 @@ def _encode_freq(freq: Any) -> str | dict[str, Any] | None:
     if freq is None:
         return None
     if type(freq) is pd.DateOffset:
-        arguments = {key: value for key, value in freq.kwds.items() if isinstance(value, int)}
-        if arguments != freq.kwds:
+        arguments = freq.kwds
+        if not all(isinstance(value, int) for value in arguments.values()):
             return None  # such as weekday=MO(2), which JSON cannot hold
     elif hasattr(freq, "weekmask") and to_offset(freq.freqstr) != freq:
         arguments = {"weekmask": freq.weekmask, "holidays": [str(day) for day in freq.holidays]}

@@ -5,9 +5,9 @@ from senbd_bayes.errors import DataError
 MIN_PERIODS = 5
 MAX_PERIODS = 10_000_000
 MAX_COUNT = 1e15  # below 2**53, so a float holds every count exactly
-MAX_FILE_BYTES = 250_000_000
-MAX_UNPACKED_BYTES = 1_000_000_000  # of a workbook or a Parquet file
-MAX_CELLS = 50_000_000
+MAX_FILE_BYTES = 200_000_000
+MAX_UNPACKED_BYTES = 500_000_000  # of a workbook or a Parquet file
+MAX_CELLS = 30_000_000
 
 
 def check_length(periods: float, remedy: str) -> None:
@@ -16,4 +16,13 @@ def check_length(periods: float, remedy: str) -> None:
         raise DataError(
             f"The series would have {periods:,.0f} periods, above the limit of {MAX_PERIODS:,}. "
             f"{remedy}"
+        )
+
+
+def check_size(size: float, limit: int, unit: str) -> None:
+    """Refuse a file that is too large; call this before loading it."""
+    if size > limit:
+        raise DataError(
+            f"The file has at least {size:,} {unit}, above the limit of {limit:,}. Split it, or "
+            "load it with pandas and pass the counts directly."
         )

@@ -58,7 +58,7 @@ def _whole_grid(
     if step is None and (steps != size).any():
         # Weekly dates with one slip share a daily grid, but they are not days with gaps.
         usual = np.sort(steps)[len(steps) // 2]
-        if np.mean(steps == usual) >= 0.6 and (steps % usual).any():
+        if usual > 3 * size and np.mean(steps == usual) >= 0.6 and (steps % usual).any():
             uneven = int(np.argmax(steps % usual != 0)) + 1
     return Grid((ticks - ticks[0]) // size, lambda at: to_times(ticks[0] + at * size), uneven)
 

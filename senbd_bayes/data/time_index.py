@@ -1,6 +1,7 @@
 """Check, complete and continue the index that labels a series' periods."""
 
 import datetime
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,11 @@ import pandas as pd
 from senbd_bayes.data.index_storage import decode_index, encode_index
 from senbd_bayes.data.limits import check_length
 from senbd_bayes.data.spacing import find_grid
+from senbd_bayes.data.time_text import parse_times
 from senbd_bayes.errors import DataError
 
 __all__ = [
+    "SpacingError",
     "check_absent",
     "complete_index",
     "decode_index",
@@ -20,6 +23,14 @@ __all__ = [
     "future_index",
     "plot_times",
 ]
+
+
+class SpacingError(DataError):
+    """A gap or an uneven step, just before the label at `position`."""
+
+    def __init__(self, message: str, position: int = 0) -> None:
+        super().__init__(message)
+        self.position = position
 
 
 def format_period(label: Any) -> str:
@@ -71,10 +82,11 @@ def complete_index(index: pd.Index, absent: str = "error") -> tuple[pd.Index, np
         return index, np.arange(len(index))
     positions, times_at, uneven = find_grid(times)
     if uneven is not None:
-        raise DataError(
+        raise SpacingError(
             f"The periods are unevenly spaced: {format_period(index[uneven])} follows "
             f"{format_period(index[uneven - 1])}, out of step with the others. Correct it, count "
-            "events per period with bin_events (--events), or leave the times out."
+            "events per period with bin_events (--events), or leave the times out.",
+            uneven,
         )
     length = int(positions[-1]) + 1
     if length == len(index):
@@ -83,10 +95,11 @@ def complete_index(index: pd.Index, absent: str = "error") -> tuple[pd.Index, np
     between = f"between {format_period(index[row])} and {format_period(index[row + 1])}"
     if absent == "error":
         first = format_period(times_at(positions[row : row + 1] + 1)[0])
-        raise DataError(
+        raise SpacingError(
             f"The periods have a gap: {first} is absent, {between} ({length - len(index):,} absent "
             'in all). If nothing happened in absent periods, pass absent="zero" (--absent zero on '
-            'the command line); if their counts are unknown, absent="missing" (--absent missing).'
+            'the command line); if their counts are unknown, absent="missing" (--absent missing).',
+            row + 1,
         )
     check_length(length, f"Check the times; the first gap is {between}.")
     added = np.setdiff1d(np.arange(length), positions, assume_unique=True)
@@ -145,7 +158,7 @@ def _as_times(index: pd.Index) -> pd.Index | None:
     if not _is_timelike(times):
         times = pd.Index(index.tolist(), tupleize_cols=False)
         if times.inferred_type == "string":
-            return _read_labels(times)
+            return _read_labels(tuple(times.tolist()))
         if times.inferred_type == "date":
             times = pd.DatetimeIndex(times)
     if not _is_timelike(times) or (times.dtype.kind == "f" and np.isinf(times).any()):
@@ -162,8 +175,22 @@ def _is_timelike(index: pd.Index) -> bool:
     return index.dtype.kind in "iuf"
 
 
-def _read_labels(labels: pd.Index) -> pd.Index | None:
-    return None
+@lru_cache(maxsize=8)
+def _read_labels(labels: tuple[str, ...]) -> pd.Index | None:
+    """Read text as times if all of it can be; day or month first, whichever is more regular."""
+    texts = [label.strip() for label in labels]
+    times, problems = parse_times(texts)
+    if not problems:
+        return times
+    readings = (parse_times(texts, dayfirst) for dayfirst in (True, False))
+    valid = [times for times, problems in readings if not problems]
+    return min(valid, key=_irregularity, default=None)
+
+
+def _irregularity(times: pd.Index) -> float:
+    if not (times.is_unique and times.is_monotonic_increasing):
+        return np.inf
+    return find_grid(times).positions[-1]
 
 
 def _like(index: pd.Index, times: pd.Index) -> pd.Index:

@@ -1,0 +1,74 @@
+import datetime
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from senbd_bayes.data.binning import bin_events
+from senbd_bayes.data.counts import as_count_table
+from senbd_bayes.data.datasets import load_dataset
+from senbd_bayes.errors import DataError, DataWarning
+
+
+def test_coal_disasters_by_year():
+    counts = bin_events(load_dataset("coal_disasters"), width=1)
+    assert counts.index.tolist() == list(range(1851, 1963))
+    assert (counts.sum(), counts.iloc[:6].tolist()) == (191, [4, 5, 4, 1, 0, 4])
+
+
+def test_a_time_on_an_edge_starts_its_period():
+    counts = bin_events(np.arange(3, 500) / 10, width=0.1)
+    assert counts.to_dict() == dict.fromkeys(np.arange(3, 500) / 10, 1)
+
+
+def test_dates_in_any_form():
+    texts = ["2020-03-31", "2020-01-01", "2020-03-02"]
+    for times in texts, pd.to_datetime(texts), map(datetime.date.fromisoformat, texts):
+        counts = bin_events(times, "MS")
+        assert counts.tolist() == [1, 0, 2]
+        assert counts.index[1] == pd.Timestamp("2020-02-01")
+    assert bin_events(texts, "Q").to_dict() == {pd.Period("2020Q1"): 3}
+
+
+@pytest.mark.parametrize("freq", ["6h", "D", "3D", "B", "W", "W-MON", "SMS", "MS", "ME", "M", "QE"])
+@pytest.mark.parametrize("tz", [None, "America/New_York"])
+def test_no_event_is_lost_and_the_result_can_be_fitted(freq, tz):
+    seconds = np.random.default_rng(1).integers(0, 600 * 86400, 200)
+    times = pd.Timestamp("2020-01-04", tz=tz) + pd.to_timedelta(seconds, "s")
+    assert as_count_table(bin_events(times, freq))["counts"].sum() == 200
+
+
+def test_the_window_of_observation():
+    assert bin_events([1.5], width=1, start=0, end=3).to_dict() == {0: 0, 1: 1, 2: 0}
+    assert bin_events([], "D", start="2020-01-01", end="2020-01-02").tolist() == [0, 0]
+    with pytest.warns(DataWarning, match="2 of 3 events"):
+        assert bin_events([-1, 1, 2], width=1, start=0, end=2).tolist() == [0, 1]
+    times = ["2020-01-02 23:00", "2020-01-03 00:00"]
+    with pytest.warns(DataWarning, match="1 of 2 events"):
+        assert bin_events(times, "D", start="2020-01-01", end="2020-01-02").tolist() == [0, 1]
+
+
+@pytest.mark.parametrize(
+    ("times", "options", "message"),
+    [
+        (["1020-01-01", "2020-01-01"], {"freq": "s"}, "above the limit"),
+        ([0, 1e300], {"width": 1e-300}, "above the limit"),
+        ([1.0, np.nan], {"width": 1}, "position 1 has no finite time"),
+        (["2020-01-01", None], {"freq": "D"}, "position 1 has no finite time"),
+        (["03/04/2020"], {"freq": "D"}, "ambiguous"),
+        ([1851.2], {"freq": "YS"}, "--width"),
+        (["2020-01-01"], {"width": 1}, "--freq"),
+        ([], {"width": 1}, "no events"),
+    ],
+)
+def test_bad_events(times, options, message):
+    with pytest.raises(DataError, match=message):
+        bin_events(times, **options)
+
+
+def test_bad_arguments():
+    for options in {}, {"width": 0}, {"width": 1, "start": 5, "end": 2}:
+        with pytest.raises(ValueError, match=r"width|start"):
+            bin_events([1, 2], **options)
+    with pytest.raises(ValueError, match="pandas frequency"):
+        bin_events(["2020-01-01"], "monthly")
