@@ -8,6 +8,7 @@ from itertools import islice
 from senbd_bayes.data.files import SAMPLE_COLUMNS, SAMPLE_ROWS, Rows, is_value
 from senbd_bayes.data.notices import notify
 from senbd_bayes.data.number_text import is_missing
+from senbd_bayes.data.time_text import looks_like_time
 from senbd_bayes.errors import DataError
 
 #: What column names say about time, by the unit they name.
@@ -70,6 +71,7 @@ def find_table(rows: Rows, wanted: list[str]) -> tuple[list[str], list[int]]:
         raise DataError("The file has no data rows below its header. Check that it is complete.")
     report_ignored(rows, ignored)
     if header is None:
+        _check_upright(rows, body[0])
         notify("The file has no header, so its columns are named '1', '2', and so on.")
         return [str(n + 1) for n in range(max(len(rows[i]) for i in body))], body
     _check_widths(rows, header, body)
@@ -143,6 +145,15 @@ def _is_total(row: list[str], columns: list[int]) -> bool:
     # Beside a valid time, "Total" names a series or a category instead.
     cells = _pick(row, columns)
     return not cells[0] or any(map(TOTAL.match, cells))
+
+
+def _check_upright(rows: Rows, position: int) -> None:
+    cells = [cell for cell in rows[position][1:] if cell]
+    if len(cells) > 2 and all(looks_like_time(c) or re.fullmatch(r"(19|20)\d\d", c) for c in cells):
+        raise DataError(
+            f"Time seems to run across row {position + 1}. Transpose the table so that each "
+            "period is a row, or if these are data, add a header above them."
+        )
 
 
 def _check_widths(rows: Rows, header: int, body: list[int]) -> None:

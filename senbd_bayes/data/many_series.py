@@ -67,7 +67,13 @@ def _read_wide(table: Table, time: Time, counted: list[int], absent: str) -> Res
     timed = choose_time(table, time, counted)
     timeline = read_timeline(table, timed, time, absent)
     results: Results = {}
-    for column in counted or data_columns(table, timed) or [choose_count(table, timed)]:
+    columns = counted or data_columns(table, timed) or [choose_count(table, timed)]
+    if not counted and (skipped := sorted(set(table.columns).difference(timed, columns))):
+        notify(
+            f"Left out as times or row numbers: {table.describe(skipped)}. To read them as "
+            "series, name them with count= (--count)."
+        )
+    for column in columns:
         name = table.names[column]
         try:
             if name in results:

@@ -135,7 +135,7 @@ def _date_grids(times: pd.DatetimeIndex) -> Iterator[Grid]:
     steps = np.diff(clock)
     if (steps < _DAY).any():
         yield elapsed
-    if (clock[1:] > clock[:-1]).all():
+    if (steps > np.timedelta64(1, "h")).all():
         yield _whole_grid(clock.astype(np.int64), local)
     yield elapsed
 

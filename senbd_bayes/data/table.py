@@ -110,7 +110,9 @@ class Table:
         totals: set[int] = set()
         for column in time_columns or self.columns[:SAMPLE_COLUMNS]:
             cells = self.cells(column)
-            words = set(filter(TOTAL.match, set(cells)))
+            # Further right, "total revised" is more likely a remark on a period.
+            is_total = TOTAL.match if time_columns or column == 0 else TOTAL.fullmatch
+            words = set(filter(is_total, set(cells)))
             found = [i for i, cell in zip(self._body, cells, strict=True) if cell in words]
             if 2 * len(found) < len(self):  # otherwise it is a category, such as both sexes
                 totals.update(found)

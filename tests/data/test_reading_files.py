@@ -98,6 +98,7 @@ def test_changes_come_with_a_notice(write, content, notice):
         (timed(["Mar-20", "Mar-21", "Mar-22"]), "a month or a day"),
         (timed(["2020-01", "2020-02", "2020-03-01"]), "row 4.*is not a month"),
         ("week,n\n51,4\n52,0\n1,7\n2,2\n", "row 4.*starts again"),
+        ("id,2018,2019,2020\na,1,5,2\nb,3,3,9\n", "across row 1"),
         ("", "no rows"),
         ("year,cases\n", "no rows"),
         (b"PK\3\4 cut short", "not a readable xlsx"),
@@ -235,6 +236,10 @@ def test_a_bad_column_of_a_wide_table_stops_no_other(write):
     assert found["007"].to_dict() == {2020: 1, 2021: 4}
     assert "row 2, column 'NA' is negative" in str(found["NA"])
     assert "'oops' in row 3" in str(found["=x"])
+    with pytest.warns(DataWarning, match="Left out as times or row numbers: 'year'"):
+        assert list(read_many(write("date,year,a\n2020-01-01,2020,4\n2020-01-02,2020,1\n"))) == [
+            "a"
+        ]
 
 
 def test_a_bad_series_of_a_long_table_stops_no_other(write):
