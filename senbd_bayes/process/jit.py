@@ -1,20 +1,49 @@
 """How this package compiles its loops with Numba, and keeps their disk cache fresh."""
 
 import hashlib
+import logging
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core.caching import FunctionCache
+from numba.core.ccallback import CFunc
+from numba.extending import intrinsic
 
 # Without NumPy's error model every division is a branch, and no loop is vectorised.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
+# Leaves allocate nothing, so they can do without counting references inside hot loops.
+_LEAF = {"no_cpython_wrapper": True, "forceinline": True, "_nrt": False}
+
+DOUBLES = numba.types.CPointer(numba.types.float64)
+# double f(double *point, double *out, double *data): how compiled pieces call one another.
+POINTER_FUNCTION = numba.types.float64(DOUBLES, DOUBLES, DOUBLES)
+
+
+@cache
+def _announce() -> None:
+    logging.getLogger("senbd_bayes").warning(
+        "senbd_bayes is compiling its loops. This happens once; later runs load them from disk."
+    )
+
+
+class _AnnouncingCache(FunctionCache):
+    """Numba's disk cache, which explains the wait when it has nothing to offer."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        loaded = super().load_overload(signature, context)
+        if loaded is None:
+            _announce()
+        return loaded
 
 
 def compiled(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls: on first use, cached on disk, free of the GIL."""
-    return _compile(function, nogil=True, cache=True)
+    dispatcher = _compile(function, nogil=True)
+    dispatcher._cache = _AnnouncingCache(function)
+    return dispatcher
 
 
 def inner(function: Callable[..., Any]) -> Any:
@@ -23,13 +52,13 @@ def inner(function: Callable[..., Any]) -> Any:
 
 
 def inlined(function: Callable[..., Any]) -> Any:
-    """Compile a scalar function into its caller's loop, so that the loop can be vectorised."""
-    return _compile(function, no_cpython_wrapper=True, forceinline=True)
+    """Compile into its caller's loop a function that neither allocates nor returns arrays."""
+    return _compile(function, **_LEAF)
 
 
 def reassociating(function: Callable[..., Any]) -> Any:
-    """Like `inner`, but sums may be taken in any order, so that they can be vectorised."""
-    return _compile(function, no_cpython_wrapper=True, fastmath={"contract", "reassoc"})
+    """Like `inlined`, but sums may be taken in any order, so that they can be vectorised."""
+    return _compile(function, **_LEAF, fastmath={"contract", "reassoc"})
 
 
 def c_callable(signature: Any) -> Callable[[Callable[..., Any]], Callable[[], int]]:
@@ -37,10 +66,35 @@ def c_callable(signature: Any) -> Callable[[Callable[..., Any]], Callable[[], in
 
     def decorate(function: Callable[..., Any]) -> Callable[[], int]:
         _stamp(function)
-        build = cache(lambda: numba.cfunc(signature, cache=True, error_model="numpy")(function))
+
+        @cache
+        def build() -> Any:
+            types = (signature.args, signature.return_type)
+            callback = CFunc(function, types, {}, {"error_model": "numpy"})
+            callback._cache = _AnnouncingCache(function)
+            callback.compile()
+            return callback
+
         return lambda: build().address
 
     return decorate
+
+
+@intrinsic
+def call_address(typing_context: Any, address: Any, point: Any, out: Any, data: Any) -> Any:
+    """Call the `POINTER_FUNCTION` at an integer address on three contiguous arrays."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        from llvmlite import ir
+
+        pointers = [
+            context.make_array(kind)(context, builder, array).data
+            for kind, array in zip(signature.args[1:], arguments[1:], strict=True)
+        ]
+        function = ir.FunctionType(ir.DoubleType(), [pointer.type for pointer in pointers])
+        return builder.call(builder.inttoptr(arguments[0], function.as_pointer()), pointers)
+
+    return numba.types.float64(numba.types.int64, point, out, data), generate
 
 
 def _compile(function: Callable[..., Any], **options: Any) -> Any:

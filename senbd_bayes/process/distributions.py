@@ -1,0 +1,170 @@
+"""The distribution of one period's count given its mean: log-probability, gradient and draws.
+
+The log-probabilities leave out `log_normaliser`, which depends on the count alone. What remains
+has no term of the size of ``lgamma(count)``, so it stays accurate for large counts.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from senbd_bayes.process.jit import inlined, inner
+from senbd_bayes.process.vector_math import log_ratio
+
+POISSON, MOVING_SHAPE, FIXED_SHAPE = 0, 1, 2
+
+_MIN_OMEGA = 1e-14
+_MIN_MEAN = 1e-100
+_SHIFT = 8.0  # lgamma's argument is raised by this, to where Stirling's series is exact
+
+
+@dataclass(frozen=True)
+class Family:
+    """What the rest of the package needs to know of a count distribution."""
+
+    code: int
+    parameter: str | None
+    formula: str
+
+
+FAMILIES = {
+    "poisson": Family(POISSON, None, "Poisson(mean M_t)"),
+    "moving_shape": Family(
+        MOVING_SHAPE, "omega", "NegativeBinomial(mean M_t, variance (1 + omega) M_t)"
+    ),
+    "fixed_shape": Family(
+        FIXED_SHAPE, "inverse_size", "NegativeBinomial(mean M_t, variance M_t + M_t^2 / size)"
+    ),
+}
+
+
+def stirling_error(inverse: float) -> float:
+    """Return ``lgamma(z) - (z - 1/2) log z + z - log(2 pi)/2`` from ``1/z``, for ``z >= 8``."""
+    q = inverse * inverse
+    series = 1 / 1680 - q * (1 / 1188 - q * (691 / 360360 - q / 156))
+    return inverse * (1 / 12 - q * (1 / 360 - q * (1 / 1260 - q * series)))
+
+
+_stirling_error = inlined(stirling_error)
+_SMALL_NORMALISERS = np.array(
+    [0.0] + [math.lgamma(x + 1) - x * math.log(x) + x for x in range(1, 16)]
+)
+
+
+def log_normaliser(counts: np.ndarray) -> np.ndarray:
+    """Return ``lgamma(x + 1) - x log x + x``; zero for a missing count."""
+    counts = np.nan_to_num(counts)
+    large = np.maximum(counts, 16)
+    series = 0.5 * np.log(2 * np.pi * large) + stirling_error(1 / large)
+    return np.where(counts < 16, _SMALL_NORMALISERS[np.minimum(counts, 15).astype(int)], series)
+
+
+@inlined
+def _digamma_minus_log(inverse: float) -> float:
+    q = inverse * inverse
+    series = 1 / 240 - q * (1 / 132 - q * (691 / 32760 - q / 12))
+    return -inverse / 2 - q * (1 / 12 - q * (1 / 120 - q * (1 / 252 - q * series)))
+
+
+@inlined
+def _rising_product(z: float) -> tuple[float, float]:
+    """Return ``z (z + 1) ... (z + 7)`` and its derivative."""
+    t = z * (z + 7)
+    low, high = t * (t + 6), (t + 10) * (t + 12)
+    return low * high, (2 * z + 7) * ((2 * t + 6) * high + low * (2 * t + 22))
+
+
+@inlined
+def _poisson(count: float, mean: float) -> tuple[float, float]:
+    mean = _MIN_MEAN if mean < _MIN_MEAN else mean
+    per_count = 1 / (count if count > 0 else 1.0)
+    residual = count - mean
+    return count * log_ratio(mean * per_count, -residual * per_count) + residual, residual / mean
+
+
+@inlined
+def _negative_binomial(count: float, mean: float, omega: float) -> tuple[float, float, float]:
+    """Return the log-probability and its derivatives in the mean and in omega."""
+    mean = _MIN_MEAN if mean < _MIN_MEAN else mean
+    omega = _MIN_OMEGA if omega < _MIN_OMEGA else omega
+    per_omega, p = 1 / omega, 1 / (1 + omega)
+    shape = mean * per_omega
+    low, high = shape + _SHIFT, shape + count + _SHIFT
+    per_low, per_high, per_count = 1 / low, 1 / high, 1 / (count if count > 0 else 1.0)
+    shifted_residual = (count - mean - _SHIFT * omega) * p
+    shape_log = log_ratio(high * p * per_low, shifted_residual * per_low)
+    count_log = log_ratio(high * p * omega * per_count, -shifted_residual * per_count)
+    low_product, low_slope = _rising_product(shape)
+    high_product, high_slope = _rising_product(shape + count)
+    per_high_product = 1 / high_product
+    products = low_product * per_high_product
+    value = (
+        (low - 0.5) * shape_log
+        + (_SHIFT - 0.5) * log_ratio(1 + omega, omega)
+        + count * count_log
+        + (_stirling_error(per_high) - _stirling_error(per_low))
+        + log_ratio(products, products - 1)
+    )
+    by_shape = (
+        shape_log
+        + (_digamma_minus_log(per_high) - _digamma_minus_log(per_low))
+        + (low_slope / low_product - high_slope * per_high_product)
+    )
+    residual = count - mean
+    by_omega = (residual * p - shape * by_shape) * per_omega
+    # Next to Poisson that difference cancels, and its limit is the more accurate.
+    limit = (residual * residual - count) / (2 * mean)
+    near_poisson = omega * (count + mean + 1) < 1e-6 * mean
+    return value, by_shape * per_omega, limit if near_poisson else by_omega
+
+
+@inner
+def fill_log_probabilities(
+    family: int,
+    counts: np.ndarray,
+    means: np.ndarray,
+    dispersion: float,
+    terms: np.ndarray,
+    by_mean: np.ndarray,
+    by_dispersion: np.ndarray,
+) -> None:
+    """Write each period's log-probability and derivatives; zeros where the count is missing."""
+    if family == POISSON:
+        for t in range(counts.size):
+            value, slope = _poisson(counts[t], means[t])
+            known = counts[t] == counts[t]
+            terms[t] = value if known else 0.0
+            by_mean[t] = slope if known else 0.0
+            by_dispersion[t] = 0.0
+        return
+    # A fixed shape is the same distribution with omega = mean / size.
+    omega_at_zero = dispersion if family == MOVING_SHAPE else 0.0
+    omega_per_mean = dispersion - omega_at_zero
+    for t in range(counts.size):
+        mean = means[t]
+        value, slope, by_omega = _negative_binomial(
+            counts[t], mean, omega_at_zero + omega_per_mean * mean
+        )
+        known = counts[t] == counts[t]
+        terms[t] = value if known else 0.0
+        by_mean[t] = slope + omega_per_mean * by_omega if known else 0.0
+        by_dispersion[t] = by_omega * (1.0 if family == MOVING_SHAPE else mean) if known else 0.0
+
+
+@inner
+def draw_count(family: int, mean: float, dispersion: float, rng: np.random.Generator) -> float:
+    """Draw one count, as a Poisson whose rate is gamma-distributed."""
+    omega = dispersion * mean if family == FIXED_SHAPE else dispersion
+    rate = mean
+    if family != POISSON and omega > _MIN_OMEGA:
+        rate = omega * rng.standard_gamma(mean / omega)
+    if rate < 1e10:
+        return float(rng.poisson(rate))
+    # The Poisson sampler's acceptance test loses its digits here; the skewness is under 1e-5.
+    return np.floor(rate + math.sqrt(rate) * rng.standard_normal() + 0.5)
+
+
+def conditional_variance(family: int, mean: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
+    """Return the variance of a count given its mean."""
+    return mean * (1 + (dispersion * mean if family == FIXED_SHAPE else dispersion))

@@ -1,0 +1,259 @@
+"""The multi-term Pólya urn, from which SE-NBD and Hawkes arise as limits."""
+
+import math
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from senbd_bayes.data.counts import as_count_values
+from senbd_bayes.errors import DataError, ReliabilityWarning
+from senbd_bayes.process.arguments import check_number
+from senbd_bayes.process.discrete import DiscreteProcess
+from senbd_bayes.process.jit import compiled, inner
+from senbd_bayes.process.kernels import KERNELS, count_states, fill_kernels, total_weight
+from senbd_bayes.process.parameters import check_count
+from senbd_bayes.process.polya import draw_term, term_log_probability
+from senbd_bayes.process.recursion import advance, excitation
+from senbd_bayes.process.simulation import check_size
+
+# Numba's binomial takes log(1 - p), which misplaces a small mean by up to N * 1e-16.
+_MAX_DRAWS = 10**12
+
+
+@dataclass(frozen=True, kw_only=True)
+class UrnProcess:
+    r"""The multi-term Pólya urn, with correlation within terms and between them.
+
+    Term t starts with `n0` balls, :math:`\theta_t` of them red, and draws `N` times. Each ball
+    goes back with `omega` more of its colour. The count :math:`x_t` of red draws is then
+    beta-binomial (binomial when ``omega = 0``), and adds red to later terms:
+
+    .. math::
+        x_t \sim \text{BetaBinomial}
+        \left(N, \frac{\theta_t}{\omega}, \frac{n_0 - \theta_t}{\omega}\right), \qquad
+        \theta_t = \min\Big(n_0,\ \theta_0 + \tilde\omega \sum_{s < t} x_s \, d(t - 1 - s)\Big)
+
+    When :math:`\theta_t` reaches `n0` the urn is full: every ball is red and :math:`x_t = N`.
+
+    Parameters
+    ----------
+    theta0 : float
+        Red balls in a term with no history; above 0 and below `n0`.
+    n0 : float
+        Balls at the start of every term.
+    N : int
+        Draws in a term, at most 1e12.
+    omega : float, default 0
+        Balls added after each draw. Two draws of a term have correlation ``omega / (n0 + omega)``.
+    omega_tilde : float, default 0
+        Red balls that each red draw adds to the next term, in place of white ones.
+    beta : float, optional
+        The exponential kernel ``d(j) = exp(-beta j)``.
+    gamma : float, optional
+        The power-law kernel ``d(j) = (1 + j) ** -gamma`` instead; above 1. With neither kernel,
+        only the last term is remembered.
+
+    Examples
+    --------
+    >>> UrnProcess(theta0=5, n0=1000, N=2000, omega=2, omega_tilde=0.3).limit()
+    DiscreteProcess(M0=10, nu=0.6, decay=0, omega=4)
+    """
+
+    theta0: float
+    n0: float
+    N: int
+    omega: float = 0.0
+    omega_tilde: float = 0.0
+    beta: float | None = None
+    gamma: float | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("theta0", "n0", "N", "omega", "omega_tilde"):
+            value = check_number(name, getattr(self, name), positive=name in ("theta0", "n0", "N"))
+            object.__setattr__(self, name, value)
+        if self.N % 1 or self.N > _MAX_DRAWS:
+            raise ValueError(
+                f"N must be a whole number of draws, at most {_MAX_DRAWS:g}, not {self.N}. "
+                "For a larger urn use its limit, a DiscreteProcess."
+            )
+        object.__setattr__(self, "N", int(self.N))
+        if self.theta0 >= self.n0:
+            raise ValueError(
+                f"theta0 = {self.theta0:g} red balls leave no white ones among n0 = {self.n0:g}. "
+                "Choose theta0 below n0."
+            )
+        if self.beta is not None and self.gamma is not None:
+            raise ValueError(
+                "Give one kernel: beta for the exponential, or gamma for the power law."
+            )
+        self.limit()  # Checks beta and gamma.
+
+    def limit(self) -> DiscreteProcess:
+        """Return the process that the urn becomes as `N` and `n0` grow in proportion.
+
+        Returns
+        -------
+        DiscreteProcess
+            With ``M0 = theta0 N / n0``, ``K0 = theta0 / omega``, ``L0 = theta0 / omega_tilde`` and
+            the same kernel: Hawkes if ``omega = 0``, NBD if ``omega_tilde = 0``, else SE-NBD. Its
+            `omega` is the urn's times ``N / n0``.
+        """
+        return DiscreteProcess(
+            M0=self.theta0 * self.N / self.n0,
+            K0=self.theta0 / self.omega if self.omega else math.inf,
+            L0=self.theta0 / self.omega_tilde if self.omega_tilde else math.inf,
+            beta=self.beta,
+            gamma=self.gamma,
+        )
+
+    def simulate(
+        self, periods: int, paths: int = 1, random_seed: int | np.random.Generator | None = None
+    ) -> xr.DataArray:
+        """Simulate paths that start from an empty history, at a cost that does not grow with `N`.
+
+        Parameters
+        ----------
+        periods : int
+            The number of terms in each path.
+        paths : int, default 1
+            The number of independent paths.
+        random_seed : int or numpy.random.Generator, optional
+            The same seed gives the same paths.
+
+        Returns
+        -------
+        xarray.DataArray
+            Counts of red draws on (path, time), with time counted from 0.
+
+        Warns
+        -----
+        ReliabilityWarning
+            If the urn fills with red. The paths go on, with a count of `N` while it is full.
+        """
+        check_size(check_count("paths", paths), check_count("periods", periods))
+        counts = np.empty((paths, periods), dtype=np.int64)
+        rng = np.random.default_rng(random_seed)
+        first_full = _simulate(*self._recursion(), self.omega, rng, counts)
+        if filled := np.count_nonzero(first_full < periods):
+            warnings.warn(
+                f"The urn filled with red in {filled} of {paths} paths, first at time "
+                f"{first_full.min()}. While it is full every count is N = {self.N}, and limit() "
+                f"(nu = {self.limit().nu:.3g}) does not describe it. To avoid that, lower "
+                "omega_tilde, or raise n0 and N together.",
+                ReliabilityWarning,
+                stacklevel=2,
+            )
+        return xr.DataArray(
+            counts, coords={"path": np.arange(paths), "time": np.arange(periods)}, name="counts"
+        )
+
+    def log_likelihood(self, counts: ArrayLike) -> np.ndarray:
+        """Return the exact ``log P(x_t | past)`` of each term.
+
+        Parameters
+        ----------
+        counts : array_like
+            One series of counts, none above `N`. As in the models, a missing count is not scored
+            and feeds later terms with its mean.
+
+        Returns
+        -------
+        numpy.ndarray
+            A value for each count that is not missing; their sum is the log-likelihood.
+
+        Warns
+        -----
+        ReliabilityWarning
+            If the counts fill the urn with red. A full term scores 0 if its count is `N`, and
+            minus infinity otherwise.
+        """
+        drawn = as_count_values(counts)
+        if (too_large := np.flatnonzero(drawn > self.N)).size:
+            raise DataError(
+                f"The count {drawn[too_large[0]]:.0f} at position {too_large[0]} exceeds the "
+                f"N = {self.N} draws of a term. Use an urn with N of at least "
+                f"{np.nanmax(drawn):.0f}."
+            )
+        red = _red_balls(*self._recursion(), drawn.copy())
+        full = red == self.n0
+        if full.any():
+            warnings.warn(
+                f"These counts fill the urn with red, first at position {full.argmax()}. While it "
+                f"is full any count but N = {self.N} has log-likelihood -inf. To avoid that, lower "
+                "omega_tilde, or raise n0 and N together.",
+                ReliabilityWarning,
+                stacklevel=2,
+            )
+        scored = ~np.isnan(drawn)
+        mixed = scored & ~full
+        terms = np.where(drawn == self.N, 0.0, -np.inf)
+        terms[mixed] = term_log_probability(drawn[mixed], red[mixed], self.n0, self.N, self.omega)
+        return terms[scored]
+
+    def _recursion(self) -> tuple[int, np.ndarray, np.ndarray, float, float, int]:
+        """Return the loops' arguments. They count in balls, so branching is omega_tilde W."""
+        limit = self.limit()
+        kernel = KERNELS[limit.kernel]
+        shapes = np.array([getattr(limit, kernel.parameter)])
+        branching = self.omega_tilde * total_weight(kernel.code, shapes)
+        return kernel.code, shapes, branching, self.theta0, self.n0, self.N
+
+
+@inner
+def _capped(red: float, n0: float) -> float:
+    # The kernel's weights are rounded, which must not leave a sliver of white in a full urn.
+    return red if red < n0 * (1 - 1e-15) else n0
+
+
+@compiled
+def _simulate(
+    kind: int,
+    shapes: np.ndarray,
+    branching: np.ndarray,
+    theta0: float,
+    n0: float,
+    N: int,
+    omega: float,
+    rng: np.random.Generator,
+    counts: np.ndarray,
+) -> np.ndarray:
+    """Fill `counts`; return when each path's urn was first full, or its length if never."""
+    paths, periods = counts.shape
+    kernels = fill_kernels(kind, shapes, count_states(kind, periods))
+    first_full = np.full(paths, periods)
+    for path in range(paths):
+        state, events = np.zeros((1, kernels.shape[2])), counts[path : path + 1]
+        for t in range(periods):
+            red = _capped(theta0 + excitation(kernels, state, 0), n0)
+            if red < n0:
+                events[0, t] = draw_term(red, n0, N, omega, rng)
+            else:
+                events[0, t] = N
+                first_full[path] = min(first_full[path], t)
+            advance(kernels, branching, events, t, state)
+    return first_full
+
+
+@compiled
+def _red_balls(
+    kind: int,
+    shapes: np.ndarray,
+    branching: np.ndarray,
+    theta0: float,
+    n0: float,
+    N: int,
+    counts: np.ndarray,
+) -> np.ndarray:
+    """Return theta_t for each term, replacing missing counts by their means on the way."""
+    kernels = fill_kernels(kind, shapes, count_states(kind, counts.size))
+    state, events = np.zeros((1, kernels.shape[2])), counts.reshape(1, -1)
+    red = np.empty(counts.size)
+    for t in range(counts.size):
+        red[t] = _capped(theta0 + excitation(kernels, state, 0), n0)
+        if math.isnan(events[0, t]):
+            events[0, t] = N * red[t] / n0
+        advance(kernels, branching, events, t, state)
+    return red
