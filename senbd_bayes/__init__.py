@@ -17,7 +17,7 @@ _HOMES = {
     "models.single": ["SENBD", "Hawkes", "NBD", "NBINGARCH"],
     "models.multi": ["MultiSENBD", "MultiHawkes"],
     "models.fit": ["Fit"],
-    "models.loading": ["load"],
+    "models.storage": ["load"],
     "evaluation.criteria": ["waic"],
     "evaluation.leave_future_out": ["lfo"],
     "evaluation.comparison": ["compare"],

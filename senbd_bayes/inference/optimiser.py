@@ -1,0 +1,119 @@
+"""Maximising a compiled density within a box, by damped Newton steps.
+
+SciPy's optimisers spend far longer in Python than a short series takes to score, and the check of
+nu needs thousands of maxima.
+"""
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from senbd_bayes.inference.target import Target
+from senbd_bayes.process.jit import call_address, compiled, inner
+
+_MAX_ITERATIONS = 300
+_DIFFERENCE = 1e-6
+_LONGEST_STEP = 3.0
+_NEGLIGIBLE_GAIN = 1e-10
+
+
+class Peak(NamedTuple):
+    """The best point found, the density there, and whether the search had come to rest."""
+
+    point: np.ndarray
+    value: float
+    converged: bool
+
+
+def maximise(
+    target: Target, starts: Iterable[np.ndarray], lower: np.ndarray, upper: np.ndarray
+) -> Peak:
+    """Climb from each start and return the highest peak; the first of those that tie."""
+    best = None
+    for start in starts:
+        point = np.minimum(np.maximum(start, lower), upper)
+        peak = Peak(point, *_climb(target.address, target.data, point, lower, upper))
+        if best is None or peak.value > best.value + 1e-8:
+            best = peak
+    assert best is not None
+    return best
+
+
+@inner
+def _solve(matrix: np.ndarray, damping: float, size: int, step: np.ndarray) -> bool:
+    """Solve the damped system in place by Cholesky; return False unless it is positive definite."""
+    factor = np.empty((size, size))
+    for i in range(size):
+        for j in range(i + 1):
+            # Each column is a difference along its own coordinate. The flatter one is truer.
+            total = matrix[i, j] if abs(matrix[j, j]) < abs(matrix[i, i]) else matrix[j, i]
+            for k in range(j):
+                total -= factor[i, k] * factor[j, k]
+            if j < i:
+                factor[i, j] = total / factor[j, j]
+                continue
+            total += damping * (abs(matrix[i, i]) + 1e-3 * abs(step[i]) + 1e-12)
+            if not total > 0:
+                return False
+            factor[i, i] = math.sqrt(total)
+    for i in range(size):
+        for k in range(i):
+            step[i] -= factor[i, k] * step[k]
+        step[i] /= factor[i, i]
+    for i in range(size - 1, -1, -1):
+        for k in range(i + 1, size):
+            step[i] -= factor[k, i] * step[k]
+        step[i] /= factor[i, i]
+    return True
+
+
+@compiled
+def _climb(
+    address: int, data: np.ndarray, point: np.ndarray, lower: np.ndarray, upper: np.ndarray
+) -> tuple[float, bool]:
+    """Move `point` uphill until no step gains; return the density and whether it came to rest."""
+    n = point.size
+    gradient, trial, trial_gradient, step = np.empty(n), np.empty(n), np.empty(n), np.empty(n)
+    curvature, free = np.empty((n, n)), np.empty(n)
+    value, damping = call_address(address, point, gradient, data), 0.1
+    if not math.isfinite(value):
+        return -math.inf, False
+    for _ in range(_MAX_ITERATIONS):
+        size = 0
+        for k in range(n):
+            trial[k] = point[k]
+            if point[k] < upper[k] if gradient[k] > 0 else point[k] > lower[k]:
+                free[size] = k
+                size += 1
+        for j in range(size):
+            k = int(free[j])
+            shift = _DIFFERENCE if point[k] + _DIFFERENCE < upper[k] else -_DIFFERENCE
+            trial[k] += shift
+            call_address(address, trial, trial_gradient, data)
+            trial[k] = point[k]
+            for i in range(size):
+                curvature[i, j] = (gradient[int(free[i])] - trial_gradient[int(free[i])]) / shift
+        gain = 0.0
+        while not gain > 0:
+            if damping > 1e9:
+                return value, True
+            for i in range(size):
+                step[i] = gradient[int(free[i])]
+            if _solve(curvature, damping, size, step):
+                expected = 0.0
+                for i in range(size):
+                    k = int(free[i])
+                    expected += gradient[k] * step[i]
+                    moved = point[k] + min(max(step[i], -_LONGEST_STEP), _LONGEST_STEP)
+                    trial[k] = min(max(moved, lower[k]), upper[k])
+                if expected < _NEGLIGIBLE_GAIN:
+                    return value, True
+                reached = call_address(address, trial, trial_gradient, data)
+                gain = reached - value if reached < math.inf else 0.0
+            damping = max(damping / 10, 1e-9) if gain > 0 else damping * 5
+        value += gain
+        for k in range(n):
+            point[k], gradient[k] = trial[k], trial_gradient[k]
+    return value, False

@@ -1,0 +1,145 @@
+"""Running nutpie's NUTS on a compiled density.
+
+nutpie's own way in, `compile_pymc_model`, compiles for seconds in every process and for every
+model structure. Its model class only needs two C functions, so it is handed those directly.
+"""
+
+import math
+from collections.abc import Callable
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+
+from senbd_bayes.inference.progress import progress_bar
+from senbd_bayes.inference.target import Target
+from senbd_bayes.process.jit import DOUBLES, c_callable, call_address
+
+_SIZE = numba.types.uint64
+# Shorter runs end before a bar could be read.
+_QUIET_SECONDS = 0.5
+# nutpie's statistics that are kept, under the names that ArviZ looks for.
+_STATISTICS = {
+    "diverging": "diverging",
+    "energy": "energy",
+    "logp": "lp",
+    "depth": "tree_depth",
+    "maxdepth_reached": "reached_max_treedepth",
+    "n_steps": "n_steps",
+    "step_size": "step_size",
+    "mean_tree_accept": "acceptance_rate",
+}
+
+
+class Chains(NamedTuple):
+    """Points on (chain, draw, coordinate), and the sampler's statistics on (chain, draw)."""
+
+    points: np.ndarray
+    statistics: dict[str, np.ndarray]
+
+
+@c_callable(numba.types.int64(_SIZE, DOUBLES, DOUBLES, DOUBLES, DOUBLES))
+def _density_address(size: int, point: Any, gradient: Any, value: Any, data: Any) -> int:
+    """Call the target whose address leads `data`; a positive result means a divergence."""
+    slopes, rest = numba.carray(gradient, size), numba.carray(data, 2)[1:]
+    value[0] = check = call_address(int(data[0]), numba.carray(point, size), slopes, rest)
+    for slope in slopes:
+        check += slope
+    return 0 if math.isfinite(check) else 4
+
+
+@c_callable(numba.types.int64(_SIZE, _SIZE, DOUBLES, DOUBLES, DOUBLES))
+def _copy_address(size: int, expanded: int, point: Any, out: Any, data: Any) -> int:
+    for k in range(size):
+        out[k] = point[k]
+    return 0
+
+
+def _nutpie_model(target: Target, size: int, start: Callable[[int], np.ndarray]) -> Any:
+    from nutpie.compile_pymc import CompiledPyMCModel
+
+    return CompiledPyMCModel(
+        dims={},
+        compiled_logp_func=SimpleNamespace(address=_density_address()),
+        compiled_expand_func=SimpleNamespace(address=_copy_address()),
+        initial_point_func=start,
+        shared_data={},
+        shared_var_keys={},
+        user_data=np.append(float(target.address), target.data),
+        n_expanded=size,
+        shape_info=(["point"], [slice(0, size)], [(size,)]),
+        logp_func=target,
+        expand_func=None,
+        _n_dim=size,
+        _shapes={"point": (size,)},
+        _coords={},
+    )
+
+
+def run_nuts(
+    target: Target,
+    centre: np.ndarray,
+    *,
+    draws: int,
+    tune: int,
+    chains: int,
+    seed: int,
+    progress: str | None,
+    **options: Any,
+) -> Chains:
+    """Sample from scattered starts around `centre`; `progress` labels the bar, None hides it."""
+    import nutpie
+
+    def start(chain_seed: int) -> np.ndarray:
+        return centre + np.random.default_rng(chain_seed).uniform(-1, 1, centre.size)
+
+    finished = [0]
+
+    def note(states: Any) -> None:
+        finished[0] = sum(state.finished_draws for state in states)
+
+    try:
+        running = nutpie.sample(
+            _nutpie_model(target, centre.size, start),
+            draws=draws,
+            tune=tune,
+            chains=chains,
+            seed=seed,
+            progress_bar=False,
+            progress_callback=note if progress else None,
+            blocking=False,
+            return_raw_trace=True,
+            **options,
+        )
+    except AttributeError as error:
+        raise ValueError(f"nutpie does not take that option. {error}") from error
+    try:
+        trace = _wait(running, _QUIET_SECONDS)
+        if trace is None:
+            with progress_bar(progress, chains * (tune + draws)) as show:
+                while (trace := _wait(running, 0.1)) is None:
+                    show(finished[0])
+    except KeyboardInterrupt:
+        running.cancel()
+        raise
+    points, statistics = trace.get_arrow_trace()
+    return Chains(
+        _column(points, "point", tune).reshape(chains, draws, centre.size),
+        {name: _column(statistics, source, tune) for source, name in _STATISTICS.items()},
+    )
+
+
+def _wait(running: Any, seconds: float) -> Any:
+    try:
+        return running.wait(timeout=seconds)
+    except TimeoutError:
+        return None
+
+
+def _column(batches: list[Any], name: str, tune: int) -> np.ndarray:
+    import pyarrow
+
+    columns = [pyarrow.array(batch.column(name))[tune:] for batch in batches]
+    flat = [column.flatten() if hasattr(column, "flatten") else column for column in columns]
+    return np.stack([column.to_numpy(zero_copy_only=False) for column in flat])

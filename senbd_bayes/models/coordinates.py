@@ -1,0 +1,189 @@
+"""The space in which a model is sampled or maximised, laid out for the compiled density."""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from senbd_bayes.inference.target import Target
+from senbd_bayes.models.density import (
+    EXPONENTIAL,
+    LINEAR,
+    LOGISTIC,
+    PriorTerms,
+    density_address,
+    pack_density,
+    stated_vectors,
+)
+from senbd_bayes.models.parameter import Parameter
+from senbd_bayes.process.kernels import KERNELS, MAX_GAMMA
+from senbd_bayes.process.layout import Structure, split_table
+from senbd_bayes.process.parameters import alternatives
+
+_PRECISION = 1e-6  # how near the search goes to an end that it may not touch
+_FAR = 40.0  # how far it goes along a logarithm
+_NEVER_ZERO = ("M0", "K0", "L0", "beta", "size")
+
+
+class _Axis(NamedTuple):
+    """One coordinate: the value is ``shift + scale * f(u)``, for u between the two ends."""
+
+    kind: int
+    shift: float
+    scale: float
+    ends: tuple[float, float] = (-math.inf, math.inf)
+
+    def locate(self, value: float) -> float:
+        share = (value - self.shift) / self.scale
+        if self.kind == LINEAR:
+            return share
+        if share <= 0 or (self.kind == LOGISTIC and share >= 1):
+            return 0.0  # The guess lies outside the prior's range.
+        return math.log(share if self.kind == EXPONENTIAL else share / (1 - share))
+
+
+def _sampling_axis(lower: float, upper: float, size: float) -> _Axis:
+    if math.isfinite(upper - lower):
+        return _Axis(LOGISTIC, lower, upper - lower)
+    if math.isfinite(lower):
+        return _Axis(EXPONENTIAL, lower, size)
+    return _Axis(EXPONENTIAL, upper, -size) if math.isfinite(upper) else _Axis(LINEAR, 0.0, size)
+
+
+def _search_axis(name: str, lower: float, upper: float, size: float, can_touch: bool) -> _Axis:
+    """Widen the sampler's axis past its ends, so that a search can reach them in finite steps."""
+    if name == "coef":
+        return _Axis(LINEAR, 0.0, size, (lower / size, upper / size))
+    if name == "gamma":
+        lower, upper = max(lower, 1 + _PRECISION), min(upper, max(MAX_GAMMA, lower + 1))
+    if upper == 1:  # Neither a decay nor a Beta prior may touch it.
+        upper -= _PRECISION
+    margin = 0.1 * min(size, upper - lower) if can_touch or lower > 0 else 0.0
+    axis = _sampling_axis(lower - margin, upper + 0.05 * (upper - lower), size)
+    low = axis.locate(lower) if margin else axis.locate(min(size, upper)) - _FAR
+    return axis._replace(ends=(low, axis.locate(upper) if math.isfinite(upper) else _FAR))
+
+
+class Space:
+    """A density over the free parameters, with the maps between its points and their values.
+
+    For `sampling` the space is unbounded and the density has its Jacobian. Otherwise it is a box
+    from `lower` to `upper`, and the density is that of the stated parameters.
+    """
+
+    def __init__(
+        self,
+        structure: Structure,
+        table: np.ndarray,
+        parameters: list[Parameter],
+        term_scales: np.ndarray,
+        coords: Mapping[str, pd.Index],
+        sampling: bool,
+    ) -> None:
+        self.structure, self.table, self.parameters = structure, table, parameters
+        self.kernel = next(k for k in KERNELS.values() if k.code == structure.kernel)
+        free = [parameter for parameter in parameters if parameter.fixed is None]
+        self._standard = [parameter for parameter in free if parameter.standard is not None]
+        custom = [parameter for parameter in free if parameter.standard is None]
+        lagged, self._means, self._omegas = _summarise(table, structure.series)
+        self._uses_levels = _can_use_levels(parameters)
+
+        fixed = np.zeros(structure.size)
+        for parameter in parameters:
+            if parameter.fixed is not None:
+                fixed[parameter.slots] = parameter.fixed * parameter.allowed
+        sizes = self._guess(self.kernel.starts[0]) | {"coef": 1 / term_scales}
+        self._axes, rows = [], []
+        for parameter in self._standard:
+            prior = parameter.standard
+            assert prior is not None
+            columns = (parameter.slots, prior.lower, prior.upper, sizes[parameter.name])
+            entries = zip(*map(parameter.entries, (*columns, *prior.terms)), strict=True)
+            for slot, lower, upper, size, *terms in entries:
+                if sampling:
+                    axis = _sampling_axis(lower, upper, size)
+                else:
+                    finite_at_zero = not any(terms[1:4])
+                    can_touch = finite_at_zero and parameter.name not in _NEVER_ZERO
+                    axis = _search_axis(parameter.name, lower, upper, size, can_touch)
+                self._axes.append(axis)
+                rows.append([slot, *axis[:3], *terms])
+        for parameter in custom:
+            slots = parameter.entries(parameter.slots)
+            rows += [[slot, LINEAR, 0.0, 1.0, *PriorTerms()] for slot in slots]
+
+        names = [parameter.name for parameter in parameters]
+        levels = lagged if self._uses_levels else None
+        self._data = pack_density(structure, table, fixed, np.array(rows), names, levels, sampling)
+        self.target = Target(density_address(), self._data)
+        ends = [axis.ends for axis in self._axes]
+        self.custom = None
+        if custom:
+            from senbd_bayes.models.custom_priors import compile_priors
+
+            self.custom = compile_priors(custom, coords)
+            self.target = self.custom.around(self.target, len(self._axes), sampling)
+            ends += [(-20.0, 20.0)] * self.custom.size
+        self.lower, self.upper = np.array(ends).reshape(-1, 2).T.copy()
+
+    def _guess(self, shape: float, ratio: float = 1.0) -> dict[str, np.ndarray]:
+        """Return rough values for a kernel shape and a ratio of excitation to baseline."""
+        several = bool(self.parameters[0].dims)
+        mean, omega = (self._means, self._omegas) if several else (self._means[0], self._omegas[0])
+        nu = ratio / (1 + ratio)
+        guess = {"M0": mean * (1 - nu), "nu": nu, self.kernel.parameter: shape, "coef": 0.0}
+        guess |= {"omega": omega, "inverse_size": omega / mean}
+        if several:
+            shares = np.where(np.eye(mean.size), 1.0, 0.2 / mean.size)
+            guess["branching"] = shares * (
+                ratio if self._uses_levels else nu * mean[:, None] / mean
+            )
+        else:
+            guess |= alternatives(guess)
+        return guess | {"M0": mean, "nu": ratio} if self._uses_levels else guess
+
+    def start(self, shape: float, ratio: float = 1.0) -> np.ndarray:
+        """Return the point of a rough guess."""
+        guess = self._guess(shape, ratio)
+        values = [value for p in self._standard for value in p.entries(guess[p.name])]
+        point = np.array([axis.locate(v) for axis, v in zip(self._axes, values, strict=True)])
+        return point if self.custom is None else np.append(point, self.custom.start)
+
+    def stated(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        """Return the stated parameters, fixed ones included, with a row for each point."""
+        if self.custom is not None:
+            points = self.custom.expand(points, len(self._axes))
+        vectors = stated_vectors(self._data, points, self.structure.size)
+        return {parameter.name: vectors[:, parameter.slots] for parameter in self.parameters}
+
+
+def _can_use_levels(parameters: list[Parameter]) -> bool:
+    """Whether M0 and the branching ratios range freely from zero up, beside a natural kernel."""
+    names = [parameter.name for parameter in parameters]
+    if "L0" in names or "beta" in names:
+        return False
+    return all(
+        p.fixed is None
+        and p.standard is not None
+        and np.all((p.standard.lower == 0) & (p.standard.upper == np.inf))
+        for p in parameters
+        if p.name in ("M0", "nu", "branching")
+    )
+
+
+def _summarise(table: np.ndarray, series: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return each series' average count at each lag behind a scored period, its mean and omega."""
+    counts, weights, _, _ = split_table(table, series)
+    known = ~np.isnan(counts)
+    filled = np.where(known, counts, 0.0)
+    means = np.maximum(filled.sum(axis=1), 0.5) / np.maximum(known.sum(axis=1), 1)
+    filled = np.where(known, counts, means[:, None])
+    periods, first = counts.shape[1], int(np.argmax(weights.any(axis=0)))
+    before = np.cumsum(filled, axis=1) - filled
+    lagged = before[:, ::-1].copy()
+    lagged[:, :first] -= before[:, :first][:, ::-1]
+    later, earlier = filled[:, 1:], filled[:, :-1]
+    jumps = ((later - earlier) ** 2 / (later + earlier + 1)).sum(axis=1) / periods
+    return lagged / (periods - first), means, np.maximum(jumps - 1, 0.3)

@@ -1,0 +1,218 @@
+"""Saved fits: one netCDF file that ArviZ opens alone and that `load` restores whole."""
+
+import json
+import os
+import shutil
+import uuid
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from senbd_bayes import __version__
+from senbd_bayes.data.time_index import decode_index, encode_index, plot_times
+from senbd_bayes.errors import DataError
+from senbd_bayes.models.base import Model
+from senbd_bayes.models.baseline import Baseline
+from senbd_bayes.models.fit import Fit
+from senbd_bayes.models.multi import MultiHawkes, MultiSENBD
+from senbd_bayes.models.single import NBD, NBINGARCH, SENBD, Hawkes
+from senbd_bayes.models.specification import Specification
+from senbd_bayes.process.distributions import FAMILIES
+from senbd_bayes.process.kernels import KERNELS
+
+FORMAT_VERSION = 1
+MODELS: dict[str, type[Model]] = {
+    "senbd": SENBD,
+    "hawkes": Hawkes,
+    "nbd": NBD,
+    "nbingarch": NBINGARCH,
+    "multisenbd": MultiSENBD,
+    "multihawkes": MultiHawkes,
+}
+_VERSION_KEY, _MODEL_KEY, _INPUTS = "senbd_bayes_format", "senbd_bayes_model", "model_data"
+_SERIES_DIMS = ("series", "target", "source")
+_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+
+
+def is_saved_fit(path: str | os.PathLike[str]) -> bool:
+    """Return whether a file starts as a netCDF-4 file does."""
+    with open(path, "rb") as file:
+        return file.read(len(_HDF5_SIGNATURE)) == _HDF5_SIGNATURE
+
+
+def replace_file(path: str | os.PathLike[str], write: Any) -> None:
+    """Call `write` on a file beside `path`, then move it into place, so a failure loses nothing."""
+    target = Path(os.path.realpath(Path(path).expanduser()))
+    if not target.parent.is_dir() or target.is_dir():
+        raise DataError(f"Cannot write {path}: give the name of a file in a folder that exists.")
+    partial = target.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        write(partial)
+        with open(partial, "rb+") as file:
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, partial)
+        os.replace(partial, target)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def save(fit: Fit, path: str | os.PathLike[str]) -> None:
+    """Write a fit; see `Fit.save`."""
+    spec, baseline = fit._spec, fit._spec.baseline
+    inputs = {"counts": (("series", "period"), spec.values)}
+    if baseline.exposure is not None:
+        inputs["exposure"] = (("series", "period"), baseline.exposure)
+    if baseline.covariate_names:
+        inputs["covariates"] = (("covariate", "period"), baseline.covariates)
+    index, times = spec.counts.index, _storable_times(spec.counts.index)
+    groups, positions = {_INPUTS: xr.Dataset(inputs)}, {}
+    for name, node in fit.idata.children.items():
+        group = node.to_dataset()
+        if (
+            "time" in group.indexes
+            and ((rows := index.get_indexer(group.indexes["time"])) >= 0).all()
+        ):
+            positions[name] = encode_index(pd.Index(rows))
+            group = group.assign_coords(time=times[rows])
+        names = {
+            dim: [str(x) for x in group.indexes[dim]]
+            for dim in _SERIES_DIMS
+            if dim in group.indexes
+        }
+        groups[name] = group.assign_coords(names)
+    description = {
+        "model": next(name for name, kind in MODELS.items() if isinstance(fit.model, kind)),
+        "kernel": spec.kernel.name if spec.kernel else None,
+        "presample": spec.presample,
+        "series": [_plain_label(name) for name in spec.counts.columns],
+        "index": encode_index(index),
+        "positions": positions,
+        "covariates": baseline.covariate_names,
+        "centred": baseline.centred,
+        "season": baseline.season,
+        "harmonics": baseline.harmonics,
+        "edges": None if spec.edges is None else spec.edges.tolist(),
+        "requested_priors": spec.requested,
+        "priors": {
+            p.name: p.prior if p.fixed is None else p.fixed.tolist() for p in spec.parameters
+        },
+    }
+    tree = xr.DataTree.from_dict(groups)
+    tree.attrs = fit.idata.attrs | {
+        _VERSION_KEY: FORMAT_VERSION,
+        _MODEL_KEY: json.dumps(description),
+        "senbd_bayes_version": __version__,
+    }
+    # Checksums turn a damaged value into an error.
+    encoding = {
+        f"/{name}": {
+            key: {"fletcher32": True}
+            for key, array in group.items()
+            if array.ndim and array.dtype.kind in "if"
+        }
+        for name, group in groups.items()
+    }
+    replace_file(path, lambda file: tree.to_netcdf(file, engine="h5netcdf", encoding=encoding))
+
+
+def _plain_label(label: Any) -> Any:
+    label = label.item() if isinstance(label, np.generic) else label
+    return label if isinstance(label, int | float) else str(label)
+
+
+def _storable_times(index: pd.Index) -> np.ndarray:
+    """Return labels that netCDF can hold; `load` puts the user's own back."""
+    if index.inferred_type == "string":
+        return index.to_numpy(dtype=object)
+    if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
+        index = index.tz_convert("UTC")  # Local times repeat when the clocks go back.
+    return plot_times(index)
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Read a fit that `Fit.save` wrote.
+
+    Parameters
+    ----------
+    path : str or path
+        The netCDF file.
+
+    Returns
+    -------
+    Fit
+        It checks, compares, forecasts and reports as the original does.
+
+    Raises
+    ------
+    DataError
+        If the file is damaged, is not a saved fit, or comes from a newer version.
+    """
+    path = Path(path).expanduser()
+    foreign = DataError(f"{path} is not a fit saved by senbd_bayes. Give a file from fit.save().")
+    damaged = DataError(
+        f"{path} is truncated or damaged, and cannot be read. Copy it again, or fit and save anew."
+    )
+    if not is_saved_fit(path):
+        raise foreign if path.stat().st_size >= len(_HDF5_SIGNATURE) else damaged
+    try:
+        with xr.open_datatree(path, engine="h5netcdf", phony_dims="access") as opened:
+            version = opened.attrs.get(_VERSION_KEY)
+            tree = opened.load() if version == FORMAT_VERSION else None
+    except (OSError, ValueError, KeyError, RuntimeError) as error:
+        raise damaged from error
+    if version is None:
+        raise foreign
+    if tree is None:
+        raise DataError(
+            f"{path} has format version {version}, from a newer senbd_bayes; this one "
+            f"({__version__}) reads version {FORMAT_VERSION}. Upgrade senbd-bayes."
+        )
+    try:
+        return _restore(tree)
+    except (KeyError, ValueError, TypeError, IndexError) as error:
+        raise damaged from error
+
+
+def _restore(tree: xr.DataTree) -> Fit:
+    saved, inputs = json.loads(tree.attrs[_MODEL_KEY]), tree[_INPUTS].to_dataset()
+    kind, index = MODELS[saved["model"]], decode_index(saved["index"])
+    counts = pd.DataFrame(inputs["counts"].to_numpy().T, index=index, columns=saved["series"])
+    baseline = Baseline(
+        periods=len(index),
+        exposure=inputs["exposure"].to_numpy() if "exposure" in inputs else None,
+        covariates=inputs["covariates"].to_numpy()
+        if saved["covariates"]
+        else np.empty((0, len(index))),
+        covariate_names=tuple(saved["covariates"]),
+        season=saved["season"],
+        harmonics=saved["harmonics"],
+        centred=saved["centred"],
+    )
+    spec = Specification(
+        family=FAMILIES[kind._family],
+        kernel=KERNELS[saved["kernel"]] if saved["kernel"] else None,
+        counts=counts,
+        presample=saved["presample"],
+        baseline=baseline,
+        edges=None if saved["edges"] is None else np.array(saved["edges"], dtype=bool),
+        requested=saved["requested_priors"],
+        stored=saved["priors"],
+    )
+    groups = {}
+    for name in [name for name in tree.children if name != _INPUTS]:
+        group = tree[name].to_dataset().drop_encoding()
+        labels = {dim: index for dim, index in spec.coords.items() if dim in group.indexes}
+        if name in saved["positions"]:
+            rows = decode_index(saved["positions"][name]).to_numpy()
+            labels["time"] = (index if len(rows) == len(index) else index[rows]).rename("time")
+        groups[name] = group.assign_coords(labels)
+    idata = xr.DataTree.from_dict(groups)
+    ours = (_VERSION_KEY, _MODEL_KEY, "senbd_bayes_version")
+    idata.attrs = {key: value for key, value in tree.attrs.items() if key not in ours}
+    fit = Fit(kind._from_specification(spec), idata)
+    fit._vectors  # noqa: B018  Fails now, not later, if the draws do not match the model.
+    return fit
