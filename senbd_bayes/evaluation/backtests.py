@@ -1,0 +1,160 @@
+"""Forecasts from rolling origins, scored against what happened."""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from senbd_bayes.errors import ReliabilityWarning
+from senbd_bayes.evaluation import scores
+from senbd_bayes.evaluation.forecasts import continue_paths
+from senbd_bayes.evaluation.refits import Refitter, check_min_observations
+from senbd_bayes.inference.progress import progress_bar
+from senbd_bayes.models.base import Model
+from senbd_bayes.models.fit import Fit, check_probability, median_and_interval
+from senbd_bayes.models.sampling import Seed, integer_seed
+from senbd_bayes.process.layout import split_parameters
+from senbd_bayes.process.parameters import check_count
+
+
+@dataclass(frozen=True, repr=False)
+class Backtest:
+    """The result of `backtest`.
+
+    Attributes
+    ----------
+    scores : pandas.DataFrame
+        A row for each origin (the last period seen), horizon and, if there are several, series.
+        It has the `time` and `observed` count; the forecast's `mean`, `lower` and `upper`;
+        `log_score`, `rps` and `dss`; whether the interval `covered` the count; the PIT's ends
+        `pit_lower` and `pit_upper` and a random `pit` between them; and the paths that `exploded`.
+    prob : float
+        The probability of the intervals.
+    """
+
+    scores: pd.DataFrame
+    prob: float
+
+    def summary(self) -> pd.DataFrame:
+        """Return the number of forecasts, the mean scores and the coverage at each horizon."""
+        means = {name: (name, "mean") for name in ("log_score", "rps", "dss")}
+        groups = self.scores.groupby(level=self.scores.index.names[1:], sort=False)
+        return groups.agg(forecasts=("rps", "size"), **means, coverage=("covered", "mean"))
+
+    def __repr__(self) -> str:
+        table = self.summary().to_string(float_format="{:.3f}".format)
+        return f"{table}\nLower scores are better. Coverage should reach {self.prob:.0%}."
+
+
+def backtest(
+    model: Model | Fit,
+    min_observations: int = 20,
+    horizon: int = 1,
+    *,
+    step: int = 1,
+    prob: float = 0.9,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+    **options: Any,
+) -> Backtest:
+    """Refit at each origin to the periods up to it, forecast, and score the forecasts.
+
+    Default and uniform priors are scaled afresh to each window, so no later count can reach an
+    earlier forecast. Later exposure and covariates are taken as known. Missing counts are not
+    scored.
+
+    Parameters
+    ----------
+    model : model or Fit
+        Such as ``SENBD(counts)``; of a fit, only the model is used.
+    min_observations : int, default 20
+        The scored periods in the first window.
+    horizon : int, default 1
+        Forecasts are scored from 1 to this many periods ahead.
+    step : int, default 1
+        The periods from one origin to the next.
+    prob : float, default 0.9
+        The probability of the equal-tailed intervals.
+    random_seed : int or numpy.random.Generator, optional
+        The same seed gives the same scores.
+    progressbar : bool, default True
+        Show a bar on standard error.
+    **options
+        Passed to the sampler, such as `draws`.
+
+    Returns
+    -------
+    Backtest
+        The log, ranked probability and Dawid–Sebastiani scores, coverage and PIT.
+
+    Warns
+    -----
+    ReliabilityWarning
+        If some refits sampled badly, or some paths exploded.
+    """
+    if not isinstance(model, Model | Fit):
+        raise ValueError(
+            f"backtest needs a model such as SENBD(counts), not {type(model).__name__}."
+        )
+    spec, seed = model._spec, integer_seed(random_seed)
+    check_count("horizon", horizon)
+    check_probability(prob)
+    first = spec.scored[check_min_observations(spec, min_observations) - 1] + 1
+    stops = range(first, spec.scored[-1] + 1, check_count("step", step))
+    refit, rows = Refitter(spec, seed, options), []
+    with progress_bar("Backtesting" if progressbar else None, len(stops)) as show:
+        for done, stop in enumerate(stops, 1):
+            if spec.is_scored[:, stop : stop + horizon].any():
+                rows += _score_origin(
+                    refit, stop, horizon, prob, np.random.default_rng([seed, stop])
+                )
+            show(done)
+    if not rows:
+        raise ValueError("Every count after these origins is missing. Lower step.")
+    refit.warn()
+    table = pd.DataFrame(rows)
+    if table["exploded"].any():
+        warnings.warn(
+            "Some forecast paths exploded, so mean and dss are not meaningful where the column "
+            "exploded is above zero. Go by rps and log_score, or shorten the horizon.",
+            ReliabilityWarning,
+            stacklevel=2,
+        )
+    table = table.set_index(["origin", "horizon", "series"])
+    return Backtest(table if spec.several else table.droplevel("series"), prob)
+
+
+def _score_origin(
+    refit: Refitter, stop: int, horizon: int, prob: float, rng: np.random.Generator
+) -> Iterator[dict[str, Any]]:
+    spec, (window, draws) = refit.spec, refit(stop)
+    vectors, family = window.vectors(draws.stated), spec.family.code
+    paths = continue_paths(window, vectors, window.table_of(spec)[:, stop : stop + horizon], rng)
+    dispersions = split_parameters(vectors.T, spec.structure.series)[3]
+    jitter = rng.random(paths.counts.shape[1:])
+    for ahead, i in np.argwhere(spec.is_scored[:, stop : stop + horizon].T):
+        observed, counts = spec.values[i, stop + ahead], paths.counts[:, i, ahead]
+        mixture = (family, paths.means[:, i, ahead], dispersions[i])
+        _, lower, upper = median_and_interval(counts, prob)
+        below, up_to = np.mean(counts < observed), np.mean(counts <= observed)
+        yield {
+            "origin": spec.counts.index[stop - 1],
+            "horizon": ahead + 1,
+            "series": spec.counts.columns[i],
+            "time": spec.counts.index[stop + ahead],
+            "observed": int(observed),
+            "mean": mixture[1].mean(),
+            "lower": int(lower),
+            "upper": int(upper),
+            "log_score": scores.log_score(observed, *mixture),
+            "rps": scores.ranked_probability_score(observed, counts),
+            "dss": scores.dawid_sebastiani(observed, *mixture),
+            "covered": lower <= observed <= upper,
+            "pit_lower": below,
+            "pit_upper": up_to,
+            "pit": below + jitter[i, ahead] * (up_to - below),
+            "exploded": int((paths.survived <= ahead).sum()),
+        }

@@ -1,0 +1,171 @@
+"""The posterior-predictive check of whether a model, left to run free, looks like the data."""
+
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from senbd_bayes.errors import ReliabilityWarning
+from senbd_bayes.evaluation.check_statistics import STATISTICS, SeriesStatistics
+from senbd_bayes.inference.progress import progress_bar
+from senbd_bayes.models.fit import Fit, require_fit
+from senbd_bayes.models.sampling import Seed, available_cores
+from senbd_bayes.process.parameters import check_count
+from senbd_bayes.process.simulation import EXPLOSION_LIMIT, simulate_paths
+
+TAIL = 0.025
+_BATCH = 50
+# What each statistic is called, and what it means when the data's is too high or too low.
+_WORDS = {
+    "nu": ("branching ratio", "too little self-excitation", "too much self-excitation"),
+    "omega": ("overdispersion", "too little noise in a period", "too much noise in a period"),
+    "acf1": ("lag-1 autocorrelation", "too little persistence", "too much persistence"),
+    "max": ("largest count", "peaks that are too low", "peaks that are too high"),
+    "zeros": ("number of zeros", "too few empty periods", "too many empty periods"),
+}
+
+
+@dataclass(frozen=True, repr=False)
+class Check:
+    """The result of `check`.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        A row for each statistic (and series): its `observed` value, the `lower` and `upper` ends
+        of the replicates' central 95%, `p_value` (the share of replicates at or above the observed
+        value), `passed`, and a `sentence`.
+    replicates : xarray.DataArray
+        The statistics on (replicate, statistic), or (replicate, statistic, series).
+    exploded : int
+        The replicates that reached 1e15 events in a period. They stay in, up to that period.
+    """
+
+    table: pd.DataFrame
+    replicates: xr.DataArray
+    exploded: int
+
+    @property
+    def passed(self) -> bool:
+        """Whether every statistic passed."""
+        return bool(self.table["passed"].all())
+
+    @property
+    def sentences(self) -> list[str]:
+        """A plain sentence for each statistic, and one on any replicates that exploded."""
+        if not self.exploded:
+            return self.table["sentence"].tolist()
+        return [
+            *self.table["sentence"],
+            f"{self.exploded} of {len(self.replicates)} replicates exploded, reaching "
+            f"{EXPLOSION_LIMIT:g} events in a period. They are counted, each up to that period.",
+        ]
+
+    def __repr__(self) -> str:
+        numbers = self.table.drop(columns="sentence").to_string(float_format="{:.3f}".format)
+        return "\n".join([numbers, *self.sentences])
+
+
+def check(
+    fit: Fit, random_seed: Seed = None, *, replicates: int = 1000, progressbar: bool = True
+) -> Check:
+    """Compare the data with free-running replicates from the posterior.
+
+    The statistics are `nu` and `omega` (SE-NBD's maximum-likelihood estimates, refitted to each
+    replicate), the lag-1 autocorrelation `acf1`, the largest count `max` and the number of `zeros`.
+    One fails if the data lies in either 2.5% tail of the replicates; ties never fail it. Several
+    series are simulated together and then judged one by one.
+
+    Parameters
+    ----------
+    fit : Fit
+        From `sample` or `load`.
+    random_seed : int or numpy.random.Generator, optional
+        The same seed gives the same result.
+    replicates : int, default 1000
+        The number of simulated series, each from its own posterior draw.
+    progressbar : bool, default True
+        Show a bar on standard error if the check is long.
+
+    Returns
+    -------
+    Check
+        The table, a sentence for each row, and the replicates' statistics.
+
+    Warns
+    -----
+    ReliabilityWarning
+        If some replicates exploded.
+    """
+    spec = require_fit(fit)._spec
+    vectors = fit._spread_vectors(check_count("replicates", replicates, minimum=40))
+    measures = [SeriesStatistics(spec, series) for series in range(spec.structure.series)]
+    starts = range(0, replicates, _BATCH)
+
+    def measure(counts: np.ndarray) -> list[list[float]]:
+        return [statistics(row) for statistics, row in zip(measures, counts, strict=True)]
+
+    def run_batch(start: int, rng: np.random.Generator) -> tuple[list[list[list[float]]], int]:
+        running = spec.filter(vectors[start : start + _BATCH])
+        paths = simulate_paths(running, spec.table, rng, given=spec.presample)
+        kept = zip(paths.counts, paths.survived + 1, strict=True)
+        return [measure(counts[:, :stop]) for counts, stop in kept], int(paths.exploded.sum())
+
+    observed = np.array(measure(spec.values)).T
+    rows, exploded, long = [], 0, spec.values.size * replicates > 500_000
+    # Only on long series is most of the work in compiled code, where threads run side by side.
+    threads = available_cores() if len(spec.counts) >= 200 else 1
+    label = f"Checking {fit.model.title}" if progressbar and long else None
+    with ThreadPoolExecutor(threads) as pool, progress_bar(label, replicates) as show:
+        streams = np.random.default_rng(random_seed).spawn(len(starts))
+        for batch, burst in pool.map(run_batch, starts, streams):
+            rows += batch
+            exploded += burst
+            show(len(rows))
+
+    coords = {"replicate": range(replicates), "statistic": list(STATISTICS)}
+    coords["series"] = spec.counts.columns.rename("series")
+    values = xr.DataArray(np.swapaxes(rows, 1, 2), coords, list(coords))
+    table = _judge(observed, values, spec.several)
+    result = Check(table, values if spec.several else values.isel(series=0, drop=True), exploded)
+    if exploded:
+        warnings.warn(result.sentences[-1], ReliabilityWarning, stacklevel=2)
+    return result
+
+
+def _judge(observed: np.ndarray, replicates: xr.DataArray, several: bool) -> pd.DataFrame:
+    values = replicates.to_numpy()
+    tied = np.isclose(values, observed, rtol=1e-12, atol=1e-7)
+    at_or_above, at_or_below = (
+        (side | tied).mean(axis=0) for side in (values > observed, values < observed)
+    )
+    lower, upper = np.quantile(values, [TAIL, 1 - TAIL], axis=0, method="inverted_cdf")
+    columns = {"observed": observed, "lower": lower, "upper": upper, "p_value": at_or_above}
+    columns["passed"] = np.minimum(at_or_above, at_or_below) >= TAIL
+    labels = [STATISTICS, replicates.get_index("series")]
+    index = pd.MultiIndex.from_product(labels, names=["statistic", "series"])
+    table = pd.DataFrame({name: column.ravel() for name, column in columns.items()}, index=index)
+    table["sentence"] = [
+        _sentence(statistic, f" of {series}" if several else "", row)
+        for (statistic, series), row in table.iterrows()
+    ]
+    return table if several else table.droplevel("series")
+
+
+def _sentence(statistic: str, of_series: str, row: pd.Series) -> str:
+    name, too_high, too_low = _WORDS[statistic]
+    value, lower, upper = (
+        f"{number:,.0f}" if 100 <= number < 1e9 else f"{number:.3g}"
+        for number in row[["observed", "lower", "upper"]]
+    )
+    subject, span = (
+        f"The {name}{of_series}, {value},",
+        f"the replicates' range ({lower} to {upper})",
+    )
+    if row["passed"]:
+        return f"{subject} is within {span}."
+    side, fault = ("above", too_high) if row["p_value"] < TAIL else ("below", too_low)
+    return f"{subject} is {side} {span}: the model has {fault}."

@@ -1,0 +1,137 @@
+"""One table of every criterion for several fits of the same counts."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+
+import arviz_stats
+import numpy as np
+import pandas as pd
+from arviz_stats.utils import ELPDData
+
+from senbd_bayes.data.time_index import format_period
+from senbd_bayes.errors import DataError
+from senbd_bayes.evaluation import leave_future_out
+from senbd_bayes.evaluation.criteria import MAX_TERM_VARIANCE, loo, waic
+from senbd_bayes.models.estimate import information_criteria
+from senbd_bayes.models.fit import Fit, require_fit
+from senbd_bayes.models.sampling import Seed
+
+
+def compare(
+    fits: Mapping[str, Fit],
+    lfo: bool = False,
+    *,
+    min_observations: int = 20,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+) -> pd.DataFrame:
+    """Compare fits of the same counts.
+
+    Parameters
+    ----------
+    fits : dict of Fit
+        The fits by name.
+    lfo : bool, default False
+        Add leave-future-out, and rank by it in place of PSIS-LOO.
+    min_observations, random_seed, progressbar
+        Passed to `lfo`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each fit, best first. Lower is better for `aic` and `bic`, and higher for each
+        `elpd_*`, which has its standard error in `se_*`. `elpd_diff` (the gap to the best, zero or
+        negative), its standard error `se_diff` and the stacking `weight` belong to the criterion
+        that ranks the rows; the table's heading and ``attrs["ranked_by"]`` name it. `warnings`
+        says which of a row's figures are doubtful.
+
+    Raises
+    ------
+    DataError
+        If the fits do not score the same counts.
+    """
+    if not isinstance(fits, Mapping) or not fits:
+        raise ValueError('compare needs a dictionary of fits by name, such as {"senbd": fit}.')
+    check_same_data(fits)
+    rows, ranking = {}, {}
+    for name, fit in fits.items():
+        results = {"waic": waic(fit), "loo": loo(fit)}
+        if lfo:
+            results["lfo"] = leave_future_out.lfo(
+                fit, min_observations, random_seed=random_seed, progressbar=progressbar
+            )
+        ranking[name] = results["lfo" if lfo else "loo"]
+        rows[name] = dict(zip(("aic", "bic"), information_criteria(fit._spec), strict=True))
+        for kind, result in results.items():
+            rows[name] |= {f"elpd_{kind}": result.elpd, f"se_{kind}": result.se}
+        rows[name] |= {
+            "p_loo": results["loo"].p,
+            "max_pareto_k": float(np.fmax.reduce(results["loo"].pareto_k.to_numpy())),
+            "warnings": " ".join(_doubts(fit, results)),
+        }
+    criterion = "elpd_lfo" if lfo else "elpd_loo"
+    table = pd.DataFrame(list(rows.values()), index=pd.Index(list(rows), name="model"))
+    for column, values in _contrasts(ranking).items():
+        table.insert(table.columns.get_loc("p_loo"), column, values)
+    table = table.sort_values(criterion, ascending=False, kind="stable")
+    table.columns.name = f"ranked by {criterion}"
+    table.attrs["ranked_by"] = criterion
+    return table
+
+
+def check_same_data(fits: Mapping[str, Fit]) -> None:
+    """Refuse fits that do not score the same counts in the same periods."""
+    (first_name, first), *others = ((name, require_fit(fit)._spec) for name, fit in fits.items())
+    for name, spec in others:
+        columns = spec.counts.columns
+        # The same series in another order are the same data.
+        reordered = len(columns) > 1 and set(columns) == set(first.counts.columns)
+        values = (
+            spec.values[columns.get_indexer(first.counts.columns)] if reordered else spec.values
+        )
+        if values.shape != first.values.shape or not spec.counts.index.equals(first.counts.index):
+            reason = "their periods or series differ. Fit both to the same counts"
+        elif (
+            differs := np.nan_to_num(values, nan=-1) != np.nan_to_num(first.values, nan=-1)
+        ).any():
+            period = format_period(spec.counts.index[differs.any(axis=0).argmax()])
+            reason = f"their counts first differ at {period}. Fit both to the same counts"
+        elif not np.array_equal(spec.scored, first.scored):
+            reason = "they score different periods. Give both the same presample"
+        else:
+            continue
+        raise DataError(f"{first_name!r} and {name!r} are fits of different data: {reason}.")
+
+
+def _contrasts(results: dict[str, ELPDData]) -> dict[str, np.ndarray]:
+    """Return the differences from the best result, their standard errors and ArviZ's weights."""
+    # Stacking exponentiates the terms. A shift common to all models keeps them from underflowing.
+    top = np.max([result.elpd_i for result in results.values()], axis=0)
+    shifted = {
+        str(k): replace(result, elpd_i=result.elpd_i - top)
+        for k, result in enumerate(results.values())
+    }
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore", RuntimeWarning)  # The optimiser's trial steps overshoot.
+        table = arviz_stats.compare(shifted, round_to="none").loc[list(shifted)]
+    return {
+        "elpd_diff": 0.0 - table["elpd_diff"].abs().to_numpy(float),
+        "se_diff": table["dse"].to_numpy(float),
+        "weight": table["weight"].to_numpy(float).clip(0, 1),
+    }
+
+
+def _doubts(fit: Fit, results: Mapping[str, ELPDData]) -> list[str]:
+    doubts = list(fit.diagnostics.problems)
+    if (psis := results["loo"]).warning:
+        count = int((psis.pareto_k > psis.good_k).sum())
+        periods = "1 period" if count == 1 else f"{count} periods"
+        doubts.append(f"LOO is unreliable: Pareto k is above {psis.good_k:.2g} in {periods}.")
+    if results["waic"].warning:
+        doubts.append(f"WAIC is unreliable: a term's variance is above {MAX_TERM_VARIANCE}.")
+    if "lfo" in results and results["lfo"].warning:
+        doubts.append("LFO is unreliable: some refits sampled badly.")
+    if not fit._spec.most_likely.converged:
+        doubts.append("AIC and BIC are unreliable: the search for the maximum did not converge.")
+    return doubts

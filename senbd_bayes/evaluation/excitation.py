@@ -1,0 +1,39 @@
+"""Whether the data shows any excitation at all.
+
+A posterior interval cannot say: nu is positive in every draw, so its interval never holds zero.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from senbd_bayes.models.fit import Fit
+
+# The log-likelihood that freeing nu and the kernel must gain. The kernel is unidentified when there
+# is no excitation, so no chi-squared law applies; the calibration measures the false claims.
+REQUIRED_GAIN = 3.0
+
+
+class Evidence(NamedTuple):
+    """The gain in maximum log-likelihood over the model without excitation, and the verdict."""
+
+    gain: float
+    found: bool
+
+
+def excitation_evidence(fit: Fit) -> Evidence | None:
+    """Test the fit's model against itself with nu at zero; None if nu is not estimated."""
+    spec = fit._spec
+    free = {parameter.natural_name: parameter for parameter in spec.free}
+    name = "branching" if spec.several else "nu"
+    if spec.kernel is None or name not in free:
+        return None
+    without = spec.maximise_likelihood({name: 0.0, spec.kernel.parameter: spec.kernel.starts[0]})
+    gain = max(spec.most_likely.log_density - without.log_density, 0.0)
+    required = REQUIRED_GAIN
+    if spec.several:
+        from scipy.stats import chi2
+
+        # Taking every parameter as unbounded errs on the side of no claim.
+        required = chi2.isf(0.05, np.sum(free[name].allowed) + spec.structure.series) / 2
+    return Evidence(gain, bool(gain > required))
