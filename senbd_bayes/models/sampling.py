@@ -96,15 +96,12 @@ def time_coordinate(index: pd.Index) -> dict[str, pd.Index]:
 
 def posterior_dataset(spec: Specification, draws: Draws) -> xr.Dataset:
     """Label the parameters that vary, in both parametrisations."""
-    values = spec.derive(draws.stated)
-    free = [spec.public_name(parameter.name) for parameter in spec.free]
-    # ArviZ's diagnostics fail on constants and infinities, such as beta when decay is fixed at 0.
-    varying = {
-        name: rows
-        for name, rows in values.items()
-        if name in free or (np.abs(rows).max() < 1e70 and np.ptp(rows, axis=0).any())
-    }
-    return _per_draw(spec, draws, varying)
+    names = spec.varying_names()
+    values = {name: rows for name, rows in spec.derive(draws.stated).items() if name in names}
+    # With covariates far from zero, M0 can be too large for ArviZ to take its moments.
+    if "M0" in values and not values["M0"].max() < 1e70:
+        del values["M0"]
+    return _per_draw(spec, draws, values)
 
 
 def _per_draw(spec: Specification, draws: Draws, values: dict[str, np.ndarray]) -> xr.Dataset:

@@ -235,6 +235,23 @@ class Specification:
                 values["M0"] = values["M0"] * xp.exp(-shift)
         return {name: values[name] for name in _ORDER if name in values}
 
+    def varying_names(self) -> set[str]:
+        """Return those of `derive`'s names that change with the free parameters and are finite.
+
+        ArviZ's diagnostics fail on the others, such as beta when decay is fixed at 0.
+        """
+        trial = {
+            p.name: np.stack([p.allowed * value for value in (0.1 + 0.01 * k, 0.3 + 0.05 * k)])
+            + (p.name == "gamma")
+            for k, p in enumerate(self.free)
+        }
+        unshifted = replace(self, baseline=replace(self.baseline, centred=False))
+        values = unshifted.derive(self.with_fixed(trial, 2))
+        names = {name for name, (a, b) in values.items() if np.any(a != b) and np.all(a < np.inf)}
+        if self.baseline.centred and names & {"M0", "coef"}:
+            names |= {CENTRED_M0} if "M0" in names else {"M0"}
+        return names
+
     def vectors(self, stated: Mapping[str, np.ndarray]) -> np.ndarray:
         """Return a parameter vector for each row of the stated values."""
         with np.errstate(divide="ignore"):

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from senbd_bayes.process.jit import inlined, inner
+from senbd_bayes.process.jit import compiled, inlined, inner
 from senbd_bayes.process.vector_math import log_ratio
 
 POISSON, MOVING_SHAPE, FIXED_SHAPE = 0, 1, 2
@@ -52,12 +52,25 @@ _SMALL_NORMALISERS = np.array(
 )
 
 
+@inlined
+def count_normaliser(count: float) -> float:
+    """Return `log_normaliser` of one count."""
+    if count >= 16:
+        return 0.5 * math.log(2 * math.pi * count) + _stirling_error(1 / count)
+    return _SMALL_NORMALISERS[int(count)] if count > 0 else 0.0
+
+
+@compiled
+def _log_normalisers(counts: np.ndarray) -> np.ndarray:
+    out = np.empty(counts.size)
+    for t in range(counts.size):
+        out[t] = count_normaliser(counts[t])
+    return out
+
+
 def log_normaliser(counts: np.ndarray) -> np.ndarray:
     """Return ``lgamma(x + 1) - x log x + x``; zero for a missing count."""
-    counts = np.nan_to_num(counts)
-    large = np.maximum(counts, 16)
-    series = 0.5 * np.log(2 * np.pi * large) + stirling_error(1 / large)
-    return np.where(counts < 16, _SMALL_NORMALISERS[np.minimum(counts, 15).astype(int)], series)
+    return _log_normalisers(counts.flatten()).reshape(counts.shape)
 
 
 @inlined

@@ -94,16 +94,17 @@ def to_natural(values: Mapping[str, Any], xp: Any = np) -> dict[str, Any]:
 
 def alternatives(natural: Mapping[str, Any], xp: Any = np) -> dict[str, Any]:
     """Return K0, L0, beta and size, as far as the natural parameters define them."""
-    values = {}
+    # An array divides by zero to give infinity, where a Python number would raise.
+    values, M0 = {}, np.asarray(natural["M0"]) if xp is np else natural["M0"]
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         if "omega" in natural:
-            values["K0"] = xp.divide(natural["M0"], natural["omega"])
+            values["K0"] = M0 / natural["omega"]
         if "nu" in natural:
-            values["L0"] = xp.divide(_total_weight(natural, xp) * natural["M0"], natural["nu"])
+            values["L0"] = _total_weight(natural, xp) * M0 / natural["nu"]
         if "decay" in natural:
             values["beta"] = -xp.log(natural["decay"])
         if "inverse_size" in natural:
-            values["size"] = xp.divide(1.0, natural["inverse_size"])
+            values["size"] = xp.reciprocal(natural["inverse_size"])
     return values
 
 
