@@ -26,16 +26,9 @@ _HOMES = {
     "evaluation.backtests": ["backtest"],
     "evaluation.many": ["fit_many"],
     "evaluation.paper": ["paper_tables"],
-    "reporting.plots": [
-        "plot_fit",
-        "plot_nu",
-        "plot_kernel",
-        "plot_check",
-        "plot_pit",
-        "plot_forecast",
-        "plot_compare",
-        "plot_branching",
-    ],
+    "reporting.prediction_plots": ["plot_fit", "plot_pit", "plot_forecast"],
+    "reporting.excitation_plots": ["plot_nu", "plot_kernel", "plot_branching"],
+    "reporting.verdict_plots": ["plot_check", "plot_compare"],
     "reporting.page": ["report"],
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}

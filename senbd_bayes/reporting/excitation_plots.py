@@ -1,0 +1,163 @@
+"""Plots of excitation: its strength, its memory, and who excites whom."""
+
+from collections.abc import Hashable
+
+import matplotlib
+import numpy as np
+from arviz_stats.base import array_stats
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+from senbd_bayes.models.fit import Fit, median_and_interval, require_fit
+from senbd_bayes.process.kernels import lag_shares
+from senbd_bayes.reporting import canvas
+from senbd_bayes.reporting.analysis import prior_draws
+from senbd_bayes.reporting.canvas import BLUE, GREY, RED, Target
+from senbd_bayes.reporting.wording import chance
+
+_MOST_LAGS = 60
+
+
+def plot_nu(fit: Fit, *, ax: Target = None) -> Figure:
+    """Plot the prior and posterior of the branching ratio, with the critical line at 1.
+
+    Parameters
+    ----------
+    fit : Fit
+        Of a model that estimates `nu`.
+    ax : Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    if require_fit(fit)._spec.kernel is None:
+        raise ValueError(f"{fit.model.title} has no excitation, so there is no nu to plot.")
+    nu = fit._draws["nu"]
+    if not np.ptp(nu):
+        raise ValueError(f"nu is fixed at {nu[0]:g}, so it has no posterior to plot.")
+    (one,) = canvas.panels(ax, 1, canvas.HALF)
+    top = max(1.25, 1.1 * np.quantile(nu, 0.99))
+    grid, density = _density(nu, top)
+    _, lower, upper = median_and_interval(nu, 0.9)
+    one.plot(grid, density, color=BLUE, lw=2, label="Posterior", zorder=3)
+    inside = (lower <= grid) & (grid <= upper)
+    one.fill_between(grid[inside], density[inside], color=BLUE, alpha=0.2, lw=0, label="90%")
+    one.plot(*_density(prior_draws(fit)["nu"], top), color=GREY, lw=1.5, label="Prior")
+    one.axvline(1, color=RED, lw=1.2, ls="--", label="Critical")
+    one.set(xlim=(0, top), ylim=(0, None))
+    title = f"{fit.model.title}: P(ν < 1) {chance(fit.prob_steady)}"
+    canvas.dress(one, title, "Branching ratio ν", "Density")
+    canvas.legend_below(one, 4, drop=36)
+    return canvas.figure_of(one)
+
+
+def _density(draws: np.ndarray, top: float) -> tuple[np.ndarray, np.ndarray]:
+    """Estimate the density up to `top` alone, since a far tail would blur the part in view."""
+    shown = draws[draws <= top]
+    if np.unique(shown).size < 4:
+        return np.array([0, top]), np.zeros(2)
+    grid, density, _ = array_stats.kde(shown, bw="silverman")
+    return grid, density * shown.size / draws.size
+
+
+def plot_kernel(fit: Fit, *, ax: Target = None, series: Hashable = None) -> Figure:
+    """Plot the share of an event's direct offspring that arrives in each later period.
+
+    Parameters
+    ----------
+    fit : Fit
+        Of a model with excitation.
+    ax : Axes, optional
+        Where to draw.
+    series : label, optional
+        The target whose kernel to draw with its 90% interval. By default several series get a
+        median each.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    spec = require_fit(fit)._spec
+    if spec.kernel is None:
+        raise ValueError(f"{fit.model.title} has no excitation, so there is no kernel to plot.")
+    names = spec.counts.columns
+    shapes = fit._draws[spec.kernel.parameter].reshape(-1, len(names), 1)
+    if series is not None:
+        shapes = shapes[:, [canvas.series_position(names, series)]]
+    lags = np.arange(1, _MOST_LAGS + 1)
+    shares = lag_shares(spec.kernel.code, shapes, lags - 1)
+    median, lower, upper = median_and_interval(shares, 0.9)
+    shown = max(6, int((upper > 0.03 * median[:, :1]).sum(axis=1).max()))
+    lags, median, lower, upper = (part[..., :shown] for part in (lags, median, lower, upper))
+    several = len(median) > 1
+    (one,) = canvas.panels(ax, 1, canvas.WIDE if several else canvas.HALF)
+    if several:
+        colours = matplotlib.colormaps["tab10"]
+        lines = [
+            one.plot(lags, row, color=colours(k % 10), ls=("-", "--", ":")[k // 10 % 3])[0]
+            for k, row in enumerate(median)
+        ]
+        # Named afterwards, as a legend may drop a label that starts with an underscore.
+        legend = one.legend(lines, ["series"] * len(lines), ncols=2, frameon=False, fontsize=8)
+        for text, name in zip(legend.get_texts(), names, strict=True):
+            text.set(text=canvas.short(name, 20), parse_math=False)
+    else:
+        one.plot(lags, median[0], "o-", color=BLUE, ms=4 if shown < 25 else 0, label="Median")
+        one.fill_between(
+            lags, lower[0], upper[0], color=BLUE, alpha=0.2, lw=0, label="90% interval"
+        )
+        canvas.legend_below(one, 2, drop=36)
+    one.set_ylim(bottom=0)
+    one.xaxis.set_major_locator(MaxNLocator(8, integer=True))
+    one.yaxis.set_major_formatter(PercentFormatter(1))
+    title = "How long an event excites" + ("" if series is None else f" {canvas.short(series)}")
+    canvas.dress(one, title, "Periods after the event", "Share of its offspring")
+    return canvas.figure_of(one)
+
+
+def branching_size(series: int) -> tuple[float, float]:
+    """Return a figure's size in which each entry of the matrix can be read."""
+    side = min(2.6 + 0.4 * series, 11)
+    return side + 1.2, side
+
+
+def plot_branching(fit: Fit, *, ax: Target = None) -> Figure:
+    """Plot the median branching matrix as a heat map; entries that `edges` rules out are grey.
+
+    Parameters
+    ----------
+    fit : Fit
+        Of `MultiSENBD` or `MultiHawkes`.
+    ax : Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    spec = require_fit(fit)._spec
+    if spec.edges is None:
+        raise ValueError(
+            "plot_branching needs a fit of MultiSENBD or MultiHawkes. For one series use plot_nu."
+        )
+    names = [canvas.short(name, 20) for name in spec.counts.columns]
+    places = np.arange(len(names))
+    median = np.where(spec.edges, np.median(fit._draws["branching"], axis=0), np.nan)
+    top = max(np.nan_to_num(median).max(), 0.1)
+    (one,) = canvas.panels(ax, 1, branching_size(len(names)))
+    colours = matplotlib.colormaps["Blues"].with_extremes(bad="#cfd3d8")
+    mesh = one.pcolormesh(places, places, median, cmap=colours, vmin=0, vmax=top, ec="white")
+    one.figure.colorbar(mesh, ax=one, shrink=0.8, label="Events caused directly by one event")
+    # In a large matrix, figures in the near-empty cells would hide those that matter.
+    least = 0 if len(names) <= 6 else 0.05 if len(names) <= 20 else np.inf
+    for row, column in np.argwhere(median >= least):
+        value = median[row, column]
+        colour = "white" if value > 0.6 * top else canvas.INK
+        one.text(column, row, f"{value:.2f}", ha="center", va="center", color=colour, fontsize=9)
+    one.set_xticks(places, names, rotation=40, ha="right", rotation_mode="anchor", parse_math=False)
+    one.set_yticks(places, names, parse_math=False)
+    one.set_ylim(len(names) - 0.5, -0.5)
+    canvas.dress(one, "Who excites whom", "Source: an event here…", "…causes events in this target")
+    return canvas.figure_of(one)

@@ -1,0 +1,246 @@
+"""What an analysis shows, in plain sentences derived from its numbers."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from senbd_bayes.evaluation.checks import TAIL, Check
+from senbd_bayes.models.fit import Fit, median_and_interval
+from senbd_bayes.reporting.analysis import Analysis, prior_draws
+from senbd_bayes.reporting.sensitivity import SENSITIVE, boxed, unmoved
+from senbd_bayes.reporting.wording import (
+    STATISTIC_NAMES,
+    chance,
+    criterion_name,
+    listing,
+    number,
+    plural,
+    quoted,
+)
+
+
+class Finding(NamedTuple):
+    """A conclusion, the sentences that support it, and whether it calls for caution."""
+
+    headline: str
+    detail: str
+    caution: bool = False
+
+    def __str__(self) -> str:
+        return f"{self.headline} {self.detail}"
+
+
+def findings(analysis: Analysis) -> dict[str, Finding]:
+    """Return the findings that apply, by topic, in the order of reading."""
+    topics = {
+        "ranking": _ranking,
+        "excitation": _excitation,
+        "stability": _stability,
+        "drivers": _drivers,
+        "sampling": _sampling,
+        "checks": _checks,
+        "limits": _limits,
+    }
+    return {topic: found for topic, find in topics.items() if (found := find(analysis))}
+
+
+def _ranking(analysis: Analysis) -> Finding:
+    table, best = analysis.comparison, quoted(analysis.best)
+    if len(table) == 1:
+        return Finding(
+            f"Only one model was fitted, {best}.", "Nothing here shows that it beats another."
+        )
+    gap, error = abs(table["elpd_diff"].iloc[1]), table["se_diff"].iloc[1]
+    if gap <= error:
+        headline = f"{best} predicts best, but not clearly."
+        verdict = "is within its standard error, so the data does not separate the two"
+    elif gap <= 2 * error:
+        headline = f"{best} predicts best, by a modest margin."
+        verdict = "exceeds its standard error but not twice that, so it could be chance"
+    else:
+        headline, verdict = f"{best} predicts best.", "exceeds twice its standard error"
+    sentences = [
+        f"By {criterion_name(table)} it leads {quoted(table.index[1])} by {number(gap)} in log "
+        f"score, with a standard error of {number(error)}. The margin {verdict}."
+    ]
+    if 2 * error < gap < 4:
+        sentences.append("Still, a margin under 4 makes little difference to predictions.")
+    if analysis.fits[analysis.best]._spec.kernel is None:
+        sentences.append("This model has no self-excitation.")
+    ranked_by = "LFO" if "elpd_lfo" in table else "LOO"
+    doubtful = table.index[table["warnings"].str.contains(f"{ranked_by} is unreliable")]
+    if len(doubtful):
+        names = listing(map(quoted, doubtful))
+        sentences.append(f"The score is only approximate for {names}; the comparison says why.")
+    return Finding(headline, " ".join(sentences), bool(gap <= error))
+
+
+def _excitation(analysis: Analysis) -> Finding:
+    name, evidence = analysis.featured, analysis.evidence
+    fit = analysis.fits[name]
+    spec, nu = fit._spec, fit._draws["nu"]
+    if evidence is None:
+        if spec.kernel is None:
+            reason = "No model here lets one event cause another. Fit SE-NBD to find out."
+        elif np.ptp(nu):
+            reason = f"{quoted(name)} fixes its strength through L0, which assumes that it exists."
+        else:
+            reason = f"{quoted(name)} fixes the branching ratio ν at {nu[0]:g}: an assumption."
+        return Finding("Self-excitation was not tested.", reason)
+    median, lower, upper = map(number, median_and_interval(nu, 0.9))
+    gain = f"Allowing it raises the log-likelihood of {quoted(name)} by {evidence.gain:,.1f}"
+    if not evidence.found:
+        return Finding(
+            "The data shows no self-excitation.",
+            f"{gain}, which chance can explain. A branching ratio ν (events caused by each event) "
+            f"of up to {upper} remains possible: its 90% interval is {lower} to {upper}, and such "
+            "an interval never reaches zero, even when the truth is zero.",
+        )
+    meaning = (
+        f"each generation of events is in the long run ν = {median} times the last"
+        if spec.several
+        else f"each event directly causes ν = {median} further events on average"
+    )
+    sentences = [
+        f"Under {quoted(name)}, {meaning} (90% interval {lower} to {upper}).",
+        f"Allowing excitation raises the log-likelihood by {evidence.gain:,.1f}, more than chance "
+        "explains.",
+    ]
+    doubts = []
+    if not spec.family.parameter and not analysis.checks[name].table["passed"].loc[["omega"]].all():
+        doubts.append(
+            "But this model is Poisson and fails its check of overdispersion, and overdispersion "
+            "can pass for excitation. Go by a negative binomial model such as SE-NBD."
+        )
+    if analysis.fits[analysis.best]._spec.kernel is None:
+        doubts.append(f"Yet {quoted(analysis.best)}, which has none, predicts better.")
+    sentences += doubts
+    if spec.baseline.exposure is None and not spec.baseline.term_names:
+        sentences.append("Its baseline is constant, so a trend or season can pass for excitation.")
+    headline = "Self-excitation is in doubt." if doubts else "The data shows self-excitation."
+    return Finding(headline, " ".join(sentences), bool(doubts))
+
+
+def _stability(analysis: Analysis) -> Finding | None:
+    fit = analysis.fits[analysis.featured]
+    if not np.ptp(fit._draws["nu"]):
+        return None
+    steady = fit.prob_steady
+    if steady >= 0.95:
+        headline = "The process is very likely steady."
+    elif steady > 0.05:
+        headline = "The data does not settle whether the process is steady."
+    else:
+        headline = "The process is very likely not steady."
+    detail = (
+        f"P(ν < 1) {chance(steady)}. Below 1, bursts die out and the counts have a long-run mean; "
+        "from 1 up, they tend to grow without limit."
+    )
+    return Finding(headline, detail, steady < 0.95)
+
+
+def _drivers(analysis: Analysis) -> Finding | None:
+    fit, evidence = analysis.fits[analysis.featured], analysis.evidence
+    if fit._spec.structure.series == 1 or (evidence is not None and not evidence.found):
+        return None
+    table = fit.drivers()
+    top, second = table.iloc[0], table.iloc[1]
+    if not top["direct_upper"]:
+        return None
+    detail = "One of its events causes {} in the other series directly (90% interval {} to {})"
+    detail = detail.format(*map(number, top[["direct", "direct_lower", "direct_upper"]]))
+    if np.isfinite(top["impact"]):
+        total = ", and {} over all generations ({} to {})"
+        detail += total.format(*map(number, top[["impact", "lower", "upper"]]))
+    if top["lower"] > second["upper"]:
+        return Finding(f"{quoted(table.index[0])} drives the other series most.", f"{detail}.")
+    return Finding(
+        f"{quoted(table.index[0])} ranks first as a driver of other series, but not clearly.",
+        f"{detail}. Its interval overlaps that of {quoted(table.index[1])}.",
+    )
+
+
+def _sampling(analysis: Analysis) -> Finding:
+    each = {name: fit.diagnostics for name, fit in analysis.fits.items()}
+    if bad := {name: found.problems for name, found in each.items() if found.problems}:
+        detail = " ".join(f"{quoted(name)}: {' '.join(found)}" for name, found in bad.items())
+        headline = f"The sampling of {listing(map(quoted, bad))} cannot be trusted."
+        return Finding(headline, detail, True)
+    r_hat = np.max([found.r_hat for found in each.values()])
+    ess = min(min(found.ess_bulk, found.ess_tail) for found in each.values())
+    diverged = sum(found.divergences for found in each.values())
+    detail = (
+        f"Every estimate rests on at least {ess:,.0f} effective draws, and "
+        f"{plural(diverged, 'draw') if diverged else 'none'} diverged."
+    )
+    if np.isnan(r_hat):
+        return Finding("A single chain cannot show that the sampler converged.", detail, True)
+    return Finding(
+        "The sampling can be trusted.", f"The chains agree (R-hat at most {r_hat:.3f}). {detail}"
+    )
+
+
+def _failures(result: Check) -> list[str]:
+    failed = result.table.index[~result.table["passed"]].unique("statistic")
+    return [STATISTIC_NAMES[statistic].lower() for statistic in failed]
+
+
+def _checks(analysis: Analysis) -> Finding:
+    from scipy.stats import binom
+
+    best, result = quoted(analysis.best), analysis.checks[analysis.best]
+    failed, total = result.table["sentence"][~result.table["passed"]].tolist(), len(result.table)
+    caution = bool(failed)
+    if not failed:
+        headline = f"{best} passes all {total} checks."
+        names = listing(name.lower() for name in STATISTIC_NAMES.values())
+        sentences = [f"Series simulated from it resemble the data in {names}."]
+    else:
+        headline, sentences = f"{best} fails {len(failed)} of {total} checks.", failed[:3]
+        if len(failed) > 3:
+            sentences.append("The section on checks has the rest.")
+        if "series" in result.replicates.dims:
+            caution = bool(len(failed) > binom.ppf(0.95, total, 2 * TAIL))
+            sentences.append(
+                f"Each check can fail a true model {2 * TAIL:.0%} of the time, so among {total} "
+                f"this is {'more than' if caution else 'no more than'} chance explains."
+            )
+    if result.exploded:
+        sentences.append(result.sentences[-1])
+    for name in list(analysis.fits)[1:]:
+        if failures := _failures(analysis.checks[name]):
+            sentences.append(f"{quoted(name)} fails on {listing(failures)}.")
+    return Finding(headline, " ".join(sentences), caution or bool(result.exploded))
+
+
+def _limits(analysis: Analysis) -> Finding:
+    name = analysis.featured
+    sentences = list(_undetermined(analysis, analysis.fits[name]))
+    if not sentences:
+        return Finding(
+            f"The data determines every parameter of {quoted(name)}.",
+            "None lies on a bound or leans on its prior.",
+        )
+    return Finding(f"The data leaves some things open in {quoted(name)}.", " ".join(sentences))
+
+
+def _undetermined(analysis: Analysis, fit: Fit) -> Iterator[str]:
+    if box := boxed(fit):
+        yield (
+            f"The priors are uniform on {listing(box)}. The likelihood can stay flat out to their "
+            "limits, so the posterior depends on the box they were given."
+        )
+    if same := unmoved(fit, prior_draws(fit)):
+        yield f"It says little about {listing(same)}: the posterior is much like the prior."
+    if (table := analysis.sensitivity) is None:
+        yield "Power-scaling a flat prior changes nothing, so it cannot test these priors."
+    elif leaning := [name for name in table.index[table["prior"] >= SENSITIVE] if name not in same]:
+        yield f"Stronger or weaker priors would shift {listing(leaning)}."
+    for note in analysis.estimates[analysis.featured].notes:
+        yield f"The most probable values (MAP) lie {note[0].lower()}{note[1:]}"
+    if missing := int(np.isnan(fit._spec.values).sum()):
+        yield (
+            f"{plural(missing, 'count')} {'is' if missing == 1 else 'are'} missing. Expected "
+            "values stand in, which understates the spread of the periods that follow."
+        )

@@ -1,0 +1,207 @@
+"""Plots of predicted counts: one step ahead, their calibration, and the forecast."""
+
+import math
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from senbd_bayes.evaluation.backtests import Backtest
+from senbd_bayes.evaluation.forecasts import Forecast
+from senbd_bayes.evaluation.one_step import OneStep, one_step
+from senbd_bayes.evaluation.scores import pit_histogram
+from senbd_bayes.models.fit import Fit, median_and_interval, require_fit
+from senbd_bayes.reporting import canvas
+from senbd_bayes.reporting.analysis import recorded_seed
+from senbd_bayes.reporting.canvas import BLUE, GREY, INK, ORANGE, Target
+
+_MOST_POINTS = 500
+_PIT_BINS = 10
+
+
+def plot_fit(fit: Fit, *, ax: Target = None, series: Hashable = None) -> Figure:
+    """Plot the counts with one-step bands, and the mean split into baseline and excitation.
+
+    A series of over 500 periods is shown as averages of consecutive periods, bands included.
+
+    Parameters
+    ----------
+    fit : Fit
+        From `sample` or `load`.
+    ax : Axes or sequence of Axes, optional
+        Where to draw. Several series take one each; a single Axes gets their total.
+    series : label, optional
+        The only series to draw.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    names = require_fit(fit)._spec.counts.columns
+    chosen = canvas.series_panels(ax, names, series)
+    predicted = one_step(fit, recorded_seed(fit))
+    for one, position in chosen:
+        draw_fit(one, fit, predicted, position)
+    canvas.legend_below(chosen[-1][0], 4)
+    return canvas.figure_of(chosen[0][0])
+
+
+def draw_fit(ax: Axes, fit: Fit, predicted: OneStep, position: int | None) -> None:
+    """Draw one series, or the total if `position` is None."""
+    spec = fit._spec
+    rows = slice(None) if position is None else slice(position, position + 1)
+    observed, baseline, mean, counts = (
+        values[..., rows, :].sum(axis=-2) for values in (spec.values, *predicted)
+    )
+    times = canvas.time_axis(ax, spec.counts.index)
+    block = math.ceil(len(times) / _MOST_POINTS)
+    starts = np.arange(0, len(times), block)
+    sizes = np.diff(starts, append=len(times))
+    # Predictions are averaged over the same periods as the counts, or over all where none is known.
+    known = ~np.isnan(observed)
+    used = known | np.repeat(np.add.reduceat(known, starts) == 0, sizes)
+    observed, baseline, mean, counts = (
+        np.add.reduceat(np.where(used, values, 0), starts, axis=-1) / np.add.reduceat(used, starts)
+        for values in (observed, baseline, mean, counts)
+    )
+    times = times[starts + (sizes - 1) // 2]
+    _, lower, upper = median_and_interval(counts, 0.9)
+    few = len(times) <= 120
+    ax.plot(times, observed, "o", color=INK, ms=4 if few else 1.8, label="Observed", zorder=4)
+    ax.fill_between(times, lower, upper, color=BLUE, alpha=0.16, lw=0, label="90% one-step band")
+    ax.plot(times, baseline, color=INK, lw=1, ls="--", label="Baseline", zorder=3)
+    if spec.kernel is not None:
+        label = "Excitation, up to the mean"
+        ax.fill_between(times, baseline, mean, color=ORANGE, alpha=0.65, lw=0, label=label)
+        ax.plot(times, mean, color="#a85f0c", lw=1.2 if few else 0.6)
+    ax.set_ylim(bottom=-0.02 * ax.get_ylim()[1])
+    ax.margins(x=0.01)
+    name = "All series together" if position is None else spec.counts.columns[position]
+    unit = "Count" if block == 1 else f"Mean count of {block:,} periods"
+    canvas.dress(ax, f"{canvas.short(name, 44)}: {fit.model.title} fit", ylabel=unit)
+
+
+def plot_pit(
+    result: Fit | Backtest, *, ax: Target = None, series: Hashable = None, horizon: int = 1
+) -> Figure:
+    """Plot the histogram of the probability integral transform for counts.
+
+    It is flat if predictions are calibrated, U-shaped if they are too narrow, and humped if they
+    are too wide.
+
+    Parameters
+    ----------
+    result : Fit or Backtest
+        A fit gives its one-step predictions of the data it has seen; a backtest, true forecasts.
+    ax : Axes, optional
+        Where to draw.
+    series : label, optional
+        The only series to use; by default all are pooled.
+    horizon : int, default 1
+        Which of a backtest's horizons to use.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    if isinstance(result, Backtest):
+        ends, title = _backtest_ends(result.scores, series, horizon), f"Forecasts {horizon} ahead"
+    elif not isinstance(result, Fit):
+        raise ValueError(f"plot_pit needs a fit or a backtest, not a {type(result).__name__}.")
+    elif horizon != 1:
+        raise ValueError("A fit predicts one period ahead. For other horizons, pass a backtest.")
+    else:
+        predicted = one_step(result, recorded_seed(result))
+        ends, title = pit_ends(result, predicted, series), "One-step predictions"
+    (one,) = canvas.panels(ax, 1, canvas.HALF)
+    draw_pit(one, *ends, title if series is None else f"{title}: {canvas.short(series)}")
+    return canvas.figure_of(one)
+
+
+def pit_ends(fit: Fit, predicted: OneStep, series: Hashable = None) -> np.ndarray:
+    """Return the chances of a count below, and of one up to, each that was scored."""
+    spec = fit._spec
+    used = spec.is_scored.copy()
+    if series is not None:
+        used[np.arange(len(used)) != canvas.series_position(spec.counts.columns, series)] = False
+    sides = (predicted.counts < spec.values, predicted.counts <= spec.values)
+    return np.array([side.mean(axis=0)[used] for side in sides])
+
+
+def _backtest_ends(scores: pd.DataFrame, series: Hashable, horizon: int) -> np.ndarray:
+    for level, label in (("horizon", horizon), ("series", series)):
+        if label is not None:
+            labels = scores.index.unique(level).tolist() if level in scores.index.names else []
+            if label not in labels:
+                raise ValueError(f"The backtest has no {level} {label!r}; it has {labels}.")
+            scores = scores.xs(label, level=level, drop_level=False)
+    return scores[["pit_lower", "pit_upper"]].to_numpy().T
+
+
+def draw_pit(ax: Axes, lower: np.ndarray, upper: np.ndarray, title: str) -> None:
+    """Draw the histogram over the range in which chance alone keeps a bar."""
+    from scipy.stats import binom
+
+    edges = np.arange(_PIT_BINS) / _PIT_BINS
+    heights = pit_histogram(lower, upper, _PIT_BINS)
+    low, high = np.array(binom.interval(0.95, lower.size, 1 / _PIT_BINS)) * _PIT_BINS / lower.size
+    ax.axhspan(low, high, color=GREY, alpha=0.25, lw=0, label="95% range by chance")
+    ax.bar(edges, heights, 1 / _PIT_BINS, align="edge", color=BLUE, alpha=0.75, edgecolor="white")
+    ax.axhline(1, color=INK, lw=1, ls="--", label="Calibrated")
+    ax.set_xlim(0, 1)
+    canvas.dress(ax, title, "Quantile at which the count fell (PIT)", "Density")
+    canvas.legend_below(ax, 2, drop=36)
+
+
+def plot_forecast(forecast: Forecast, *, ax: Target = None, series: Hashable = None) -> Figure:
+    """Plot the latest counts and the fan of the forecast's median, 50% and 90% intervals.
+
+    Parameters
+    ----------
+    forecast : Forecast
+        From `forecast`.
+    ax : Axes or sequence of Axes, optional
+        Where to draw. Several series take one each; a single Axes gets their total.
+    series : label, optional
+        The only series to draw.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    if not isinstance(forecast, Forecast):
+        raise ValueError(
+            f"plot_forecast needs the result of forecast(fit, horizon), not a "
+            f"{type(forecast).__name__}."
+        )
+    table = pd.DataFrame(forecast.observed)
+    future = forecast.paths.get_index("time")
+    paths = forecast.paths.to_numpy().reshape(-1, len(future), table.shape[1]).astype(float)
+    table = table.iloc[-max(40, 3 * len(future)) :]
+    chosen = canvas.series_panels(ax, table.columns, series)
+    for one, position in chosen:
+        columns = slice(None) if position is None else slice(position, position + 1)
+        observed, counts = table.to_numpy()[:, columns].sum(axis=1), paths[..., columns].sum(axis=2)
+        times = canvas.time_axis(one, table.index.append(future))
+        _draw_fan(one, times, observed, counts)
+        name = "All series together" if position is None else table.columns[position]
+        canvas.dress(one, f"{canvas.short(name, 44)}: forecast", ylabel="Count")
+    canvas.legend_below(chosen[-1][0], 4)
+    return canvas.figure_of(chosen[0][0])
+
+
+def _draw_fan(ax: Axes, times: np.ndarray, observed: np.ndarray, counts: np.ndarray) -> None:
+    past, ahead = np.split(times, [len(observed)])
+    ax.plot(past, observed, "o-", color=INK, ms=3, lw=0.7, label="Observed")
+    for prob, alpha in ((0.9, 0.18), (0.5, 0.35)):
+        median, lower, upper = median_and_interval(counts, prob)
+        label = f"{prob:.0%} interval"
+        if len(ahead) == 1:  # A band over one period has no width.
+            ax.vlines(ahead, lower, upper, color=BLUE, alpha=alpha, lw=10, label=label)
+        else:
+            ax.fill_between(ahead, lower, upper, color=BLUE, alpha=alpha, lw=0, label=label)
+    ax.plot(ahead, median, "o-", color=BLUE, ms=3, label="Median")
+    ax.set_ylim(bottom=-0.02 * ax.get_ylim()[1])
+    ax.margins(x=0.02)
