@@ -1,0 +1,183 @@
+"""The commands that analyse one data set: `fit`, `compare`, `forecast` and `report`."""
+
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from senbd_bayes.cli import display, files, results, terminal
+from senbd_bayes.cli.options import Fitting, Outlook, Ranking
+from senbd_bayes.cli.results import Result
+from senbd_bayes.cli.study import Study, is_fit, prepare
+from senbd_bayes.errors import DataError
+from senbd_bayes.evaluation import checks, comparison, forecasts
+from senbd_bayes.evaluation.refits import check_min_observations
+from senbd_bayes.models.fit import Fit
+
+_MIN_OBSERVATIONS = 20
+
+
+def fit(
+    source: str, fitting: Fitting, output: Path | None, check: bool, seed: int | None, json: bool
+) -> None:
+    """Fit one model, and print all about it."""
+    if is_fit(files.locate(source)):
+        raise DataError(f"{source} is already a fit. Give it to senbd compare, forecast or report.")
+    study = prepare([source], fitting, None, every=False)
+    output, seed = output and files.check_output(output, study.inputs), study.seed(seed)
+    ((name, fitted),) = (fits := study.fits(seed)).items()
+    if output:
+        files.write(output, fitted.save)
+    checked = _check(study, fits, seed)[name] if check else None
+    result = _opening(study, seed) | results.of_posterior(fitted, checked)
+    result |= results.of_parameters(fitted)
+    if json:
+        terminal.print_json(result)
+    else:
+        terminal.say(f"{fitted.model!r}\nSeed {seed}")
+        display.show_fit(result)
+
+
+def compare(
+    sources: list[str],
+    fitting: Fitting,
+    ranking: Ranking,
+    outlook: Outlook,
+    check: bool,
+    report: Path | None,
+    title: str | None,
+    seed: int | None,
+    json: bool,
+) -> None:
+    """Rank the models, print their nu and checks, and write the report from the same numbers."""
+    if report is None:
+        outlook.refuse("without --report")
+        if title is not None:
+            raise ValueError("--title has no effect without --report. Leave it out.")
+    study = prepare(sources, fitting, outlook.future, every=True)
+    report = report and files.check_output(report, study.inputs)
+    future, seed = study.future(outlook, required=False), study.seed(seed)
+    fits, table = _rank(study, ranking, seed)
+    checked = _check(study, fits, seed) if check else {}
+    result: Result = _opening(study, seed) | {
+        "ranked_by": table.attrs["ranked_by"],
+        "comparison": results.records(table),
+        "fits": {name: results.of_posterior(fits[name], checked.get(name)) for name in table.index},
+    }
+    try:
+        if json:
+            terminal.print_json(result)
+        else:
+            terminal.say(f"{result['data']['description']}; seed {seed}")
+            display.show_comparison(result, {name: study.label(name) for name in fits})
+    finally:  # A reader who stops early, as `head` does, still wants the report.
+        if report:
+            _write_report(study, fits, table, checked, seed, report, title=title, **future)
+
+
+def forecast(
+    source: str,
+    fitting: Fitting,
+    outlook: Outlook,
+    exceed: list[float],
+    seed: int | None,
+    json: bool,
+) -> None:
+    """Print one model's forecast."""
+    if any(map(pd.isna, exceed)):
+        raise ValueError("--exceed must be a number, not nan.")
+    study = prepare([source], fitting, outlook.future, every=False)
+    future, seed = study.future(outlook, required=True), study.seed(seed)
+    (fitted,) = study.fits(seed).values()
+    ahead = forecasts.forecast(fitted, **future, random_seed=seed)
+    result: Result = _opening(study, seed) | {"model": fitted.model.title}
+    result |= results.of_forecast(ahead, exceed)
+    # A saved fit was warned of when it was sampled, which this reader may not have seen.
+    if study.saved and (problems := fitted.diagnostics.problems):
+        terminal.complain("Warning", f"{fitted.model.title}: {' '.join(problems)}")
+    if json:
+        terminal.print_json(result)
+    else:
+        terminal.say(f"{result['model']} model of {result['data']['description']}; seed {seed}")
+        display.show_forecast(result)
+
+
+def report(
+    sources: list[str],
+    fitting: Fitting,
+    ranking: Ranking,
+    outlook: Outlook,
+    output: Path,
+    title: str | None,
+    seed: int | None,
+    json: bool,
+) -> None:
+    """Write the report, and print its findings."""
+    from senbd_bayes.reporting.findings import findings
+
+    study = prepare(sources, fitting, outlook.future, every=True)
+    output = files.check_output(output, study.inputs)
+    future, seed = study.future(outlook, required=False), study.seed(seed)
+    fits, table = _rank(study, ranking, seed)
+    found = findings(_write_report(study, fits, table, {}, seed, output, title=title, **future))
+    if json:
+        plain = {topic: finding._asdict() for topic, finding in found.items()}
+        terminal.print_json(_opening(study, seed) | {"output": str(output), "findings": plain})
+        return
+    terminal.say(f"{_opening(study, seed)['data']['description']}; seed {seed}")
+    for finding in found.values():
+        terminal.heading(finding.headline)
+        terminal.say(terminal.with_flags(finding.detail))
+
+
+def _opening(study: Study, seed: int) -> Result:
+    return {"data": results.of_data(next(iter(study.models.values()))), "seed": seed}
+
+
+def _rank(study: Study, ranking: Ranking, seed: int) -> tuple[dict[str, Fit], pd.DataFrame]:
+    window = _MIN_OBSERVATIONS if ranking.min_observations is None else ranking.min_observations
+    if ranking.lfo:
+        check_min_observations(next(iter(study.models.values()))._spec, window)
+    else:
+        ranking.refuse("without --lfo")
+    fits = study.fits(seed)
+    terminal.note("Comparing by leave-future-out" if ranking.lfo else "Comparing")
+    return fits, comparison.compare(
+        fits,
+        bool(ranking.lfo),
+        min_observations=window,
+        random_seed=seed,
+        progressbar=terminal.shows_bars(),
+    )
+
+
+def _check(study: Study, fits: dict[str, Fit], seed: int) -> dict[str, checks.Check]:
+    checked = {}
+    for name, fitted in fits.items():
+        terminal.note(f"Checking {study.label(name)}")
+        checked[name] = checks.check(fitted, seed, progressbar=terminal.shows_bars())
+    return checked
+
+
+def _write_report(
+    study: Study,
+    fits: dict[str, Fit],
+    table: pd.DataFrame,
+    checked: dict[str, checks.Check],
+    seed: int,
+    output: Path,
+    **options: Any,
+) -> Any:
+    """Write the page, and return its analysis; that runs the checks if there are none yet."""
+    from senbd_bayes.reporting.analysis import analyse
+    from senbd_bayes.reporting.page import write_report
+
+    terminal.note("Drawing the report" if checked else "Checking, and drawing the report")
+    analysis = analyse(
+        {study.label(name): fitted for name, fitted in fits.items()},
+        random_seed=seed,
+        comparison=table.rename(index=study.label),
+        checks={study.label(name): result for name, result in checked.items()} or None,
+    )
+    files.write(output, lambda path: write_report(analysis, path, **options))
+    return analysis

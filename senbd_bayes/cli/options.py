@@ -1,0 +1,226 @@
+"""Every flag of the command, defined once.
+
+Flags that belong together are the fields of a group. One that was not given is None, so the
+library's own default applies, and a flag that would have no effect can be refused.
+"""
+
+import inspect
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from functools import partial, wraps
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+
+def _flag(panel: str | None, text: str, *names: str, **options: Any) -> Any:
+    return Option(*names, help=text, rich_help_panel=panel, show_default=False, **options)
+
+
+_data, _file, _model = (partial(_flag, panel) for panel in ("Data", "File format", "Model"))
+_sampler, _judging, _ahead = (partial(_flag, name) for name in ("Sampler", "Judging", "Forecast"))
+_process, _general = partial(_flag, "Process"), partial(_flag, None)
+
+
+@dataclass(frozen=True)
+class Group:
+    """Flags that commands share."""
+
+    def given(self, *names: str) -> dict[str, Any]:
+        """Return the flags that were given, among `names` or among all."""
+        values = {name: getattr(self, name) for name in names or vars(self)}
+        return {name: value for name, value in values.items() if value is not None}
+
+    def refuse(self, reason: str, keep: Collection[str] = ()) -> None:
+        """Raise if any flag but those in `keep` was given."""
+        for name, value in self.given().items():
+            if name not in keep:
+                flag = "monthfirst" if value is False else name.replace("_", "-")
+                raise ValueError(f"--{flag} has no effect {reason}. Leave it out.")
+
+
+@dataclass(frozen=True)
+class Format(Group):
+    """How to read a file."""
+
+    time: Annotated[str | None, _file("The column of times.", metavar="COLUMN")] = None
+    no_time: Annotated[bool | None, _file("Number the rows from 0 instead.", "--no-time")] = None
+    dayfirst: Annotated[
+        bool | None, _file("How to read 03/04/2020.", "--dayfirst/--monthfirst")
+    ] = None
+    decimal: Annotated[str | None, _file("The decimal mark: . or ,", metavar="MARK")] = None
+    encoding: Annotated[str | None, _file("Such as cp1251.", metavar="NAME")] = None
+    sheet: Annotated[str | None, _file("A workbook's sheet.", metavar="NAME")] = None
+
+
+@dataclass(frozen=True)
+class Selection(Group):
+    """Which counts to take."""
+
+    count: Annotated[
+        list[str] | None, _data("The column of counts; repeat for several.", metavar="COLUMN")
+    ] = None
+    start: Annotated[str | None, _data("The first period to use.", metavar="TIME")] = None
+    end: Annotated[str | None, _data("The last period to use.", metavar="TIME")] = None
+    absent: Annotated[
+        str | None, _data("What a period with no row is: zero or missing.", metavar="KIND")
+    ] = None
+
+
+@dataclass(frozen=True)
+class Events(Group):
+    """How to count a list of events."""
+
+    events: Annotated[bool | None, _data("Each row is one event.", "--events")] = None
+    freq: Annotated[str | None, _data("The period for dated events, such as D, W or MS.")] = None
+    width: Annotated[float | None, _data("The period for events with numeric times.")] = None
+
+
+@dataclass(frozen=True)
+class Modelling(Group):
+    """Which models to build."""
+
+    model: Annotated[
+        list[str] | None,
+        _model("senbd, hawkes, nbd, nbingarch, multisenbd or multihawkes.", metavar="NAME"),
+    ] = None
+    kernel: Annotated[str | None, _model("exponential (default) or power.", metavar="NAME")] = None
+    priors: Annotated[str | None, _model("default, or the paper's: uniform.", metavar="NAME")] = (
+        None
+    )
+    fix: Annotated[
+        list[str] | None, _model("Fix a parameter; repeatable.", metavar="NAME=VALUE")
+    ] = None
+    presample: Annotated[int | None, _model("First counts that are not scored.", min=0)] = None
+    exposure: Annotated[list[str] | None, _model("The number at risk.", metavar="COLUMN")] = None
+    covariate: Annotated[
+        list[str] | None, _model("A term of the baseline; repeatable.", metavar="COLUMN")
+    ] = None
+    season: Annotated[float | None, _model("The length of a season, in periods.")] = None
+    harmonics: Annotated[int | None, _model("The season's pairs of waves (1).", min=1)] = None
+
+
+@dataclass(frozen=True)
+class Network(Group):
+    """Which series may excite which."""
+
+    edges: Annotated[
+        Path | None,
+        _model("A table of 0 and 1: targets in rows, sources in columns.", metavar="FILE"),
+    ] = None
+
+
+@dataclass(frozen=True)
+class Sampler(Group):
+    """How long to sample."""
+
+    draws: Annotated[int | None, _sampler("Draws kept in each chain (1000).", min=4)] = None
+    tune: Annotated[int | None, _sampler("Draws spent on tuning (500).", min=1)] = None
+    chains: Annotated[int | None, _sampler("The number of chains (4).", min=1)] = None
+    target_accept: Annotated[float | None, _sampler("Nearer 1 means smaller steps (0.85).")] = None
+
+
+@dataclass(frozen=True)
+class Fitting(Group):
+    """All that turns a file into fits."""
+
+    selection: Selection
+    events: Events
+    format: Format
+    modelling: Modelling
+    network: Network
+    sampler: Sampler
+
+
+@dataclass(frozen=True)
+class Ranking(Group):
+    """How to rank models."""
+
+    lfo: Annotated[bool | None, _judging("Rank by leave-future-out.", "--lfo")] = None
+    min_observations: Annotated[int | None, _judging("Its first training window (20).")] = None
+
+
+@dataclass(frozen=True)
+class Outlook(Group):
+    """What to forecast."""
+
+    horizon: Annotated[int | None, _ahead("The number of periods (5).", min=1)] = None
+    future: Annotated[
+        Path | None, _ahead("Those periods' exposure and covariates.", metavar="FILE")
+    ] = None
+
+
+@dataclass(frozen=True)
+class Process(Group):
+    """The parameters of a simulation."""
+
+    M0: Annotated[float, _process("The mean of a period with no history.", "--M0")]
+    nu: Annotated[float | None, _process("The branching ratio (0).")] = None
+    decay: Annotated[float | None, _process("The exponential kernel's decay (0).")] = None
+    gamma: Annotated[float | None, _process("Use the power-law kernel, with this exponent.")] = None
+    omega: Annotated[float | None, _process("The overdispersion (0).")] = None
+    K0: Annotated[float | None, _process("The paper's, in place of omega.", "--K0")] = None
+    L0: Annotated[float | None, _process("The paper's, in place of nu.", "--L0")] = None
+    beta: Annotated[float | None, _process("The paper's, in place of decay.")] = None
+
+
+_DATA = "A file, - for standard input, or sp_defaults, earthquakes, flu_1918 or coal_disasters"
+Data = Annotated[str, Argument(help=f"{_DATA}.", metavar="DATA")]
+DataOrFit = Annotated[str, Argument(help=f"{_DATA}; or a saved fit.", metavar="DATA|FIT")]
+DataOrFits = Annotated[list[str], Argument(help=f"{_DATA}; or saved fits.", metavar="DATA|FIT...")]
+
+_OUTPUT = _general("The file to write.", "--output", "-o", metavar="FILE")
+Output = Annotated[Path, _OUTPUT]
+OptionalOutput = Annotated[Path | None, _OUTPUT]
+Seed = Annotated[int | None, _general("The same seed gives the same result.", min=0)]
+Json = Annotated[bool, _general("Print JSON.", "--json")]
+Check = Annotated[bool, _judging("Run the predictive checks (default).", "--check/--no-check")]
+Report = Annotated[Path | None, _general("Also write an HTML report.", metavar="FILE")]
+Title = Annotated[str | None, _general("The report's title.")]
+Exceed = Annotated[
+    list[float] | None,
+    _ahead("Give the chance of a count above this; repeatable.", metavar="LEVEL"),
+]
+Periods = Annotated[int, _general("The length of each path (100).", min=1)]
+Paths = Annotated[int, _general("The number of paths (1).", min=1)]
+Series = Annotated[str | None, _data("A long table's column of names.", metavar="COLUMN")]
+Workers = Annotated[int | None, _general("The number of processes (one a core).", min=1)]
+Scheduler = Annotated[str | None, _general("Run on this Dask cluster.", metavar="ADDRESS")]
+
+
+def _is_group(annotation: Any) -> bool:
+    return isinstance(annotation, type) and issubclass(annotation, Group)
+
+
+def _flags(function: Callable[..., Any]) -> list[inspect.Parameter]:
+    flags = []
+    for parameter in inspect.signature(function).parameters.values():
+        if _is_group(parameter.annotation):
+            flags += _flags(parameter.annotation)
+        else:
+            flags.append(parameter.replace(kind=parameter.KEYWORD_ONLY))
+    return flags
+
+
+def _call(function: Callable[..., Any], values: dict[str, Any]) -> Any:
+    arguments = {
+        name: _call(parameter.annotation, values)
+        if _is_group(parameter.annotation)
+        else values[name]
+        for name, parameter in inspect.signature(function).parameters.items()
+    }
+    return function(**arguments)
+
+
+def with_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """Show Typer the flags of each group among a command's arguments."""
+
+    @wraps(command)
+    def run(**values: Any) -> None:
+        _call(command, values)
+
+    flags = _flags(command)
+    run.__signature__ = inspect.Signature(flags)  # type: ignore[attr-defined]
+    run.__annotations__ = {flag.name: flag.annotation for flag in flags}
+    return run

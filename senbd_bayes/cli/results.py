@@ -1,0 +1,98 @@
+"""Results as plain data: what --json prints, and what the text is made from."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from senbd_bayes.data.time_index import format_period
+from senbd_bayes.evaluation.checks import Check
+from senbd_bayes.evaluation.forecasts import Forecast
+from senbd_bayes.models.base import Model
+from senbd_bayes.models.description import data_line
+from senbd_bayes.models.estimate import labelled
+from senbd_bayes.models.fit import Fit
+
+type Result = dict[str, Any]
+
+_QUANTILES = {"median": 0.5, "lower": 0.05, "upper": 0.95}
+
+
+def records(table: pd.DataFrame) -> list[Result]:
+    """Return a table's rows, with its index."""
+    return table.reset_index().to_dict("records")
+
+
+def of_data(model: Model) -> Result:
+    """Describe the counts."""
+    counts = model._spec.counts
+    return {
+        "series": [str(name) for name in counts.columns],
+        "periods": len(counts),
+        "start": format_period(counts.index[0]),
+        "end": format_period(counts.index[-1]),
+        "missing": counts.isna().to_numpy().sum(),
+        "description": data_line(model._spec),
+    }
+
+
+def of_posterior(fit: Fit, checked: Check | None) -> Result:
+    """Give a fit's nu, diagnostics and check, and for a network its drivers."""
+    nu = np.quantile(fit._draws["nu"], list(_QUANTILES.values()))
+    result = {
+        "model": fit.model.title,
+        "nu": dict(zip(_QUANTILES, nu, strict=True)),
+        "prob_steady": fit.prob_steady,
+        "diagnostics": fit.diagnostics._asdict() | {"problems": fit.diagnostics.problems},
+        "check": checked and _of_check(checked),
+    }
+    return result | ({"drivers": records(fit.drivers())} if fit._spec.several else {})
+
+
+def _of_check(checked: Check) -> Result:
+    return {
+        "passed": checked.passed,
+        "statistics": records(checked.table),
+        "exploded": checked.exploded,
+        "notes": checked.sentences[len(checked.table) :],
+    }
+
+
+def of_parameters(fit: Fit) -> Result:
+    """Give each parameter's posterior beside its MAP."""
+    best, summary = fit.model.find_map(), fit.summary()
+    parameters: dict[str, Result] = {name: {} for name in summary.index}
+    varying = {name: fit._draws[name] for name in map(str, fit.idata["posterior"].data_vars)}
+    for key, level in _QUANTILES.items():
+        values = {name: np.quantile(rows, level, axis=0) for name, rows in varying.items()}
+        for name, value in labelled(fit._spec, values).items():
+            parameters[name][key] = value
+    for name, row in summary[["mean", "sd", "r_hat", "ess_bulk", "ess_tail"]].iterrows():
+        parameters[name] |= {"map": best.params[name], **row}
+    return {"parameters": parameters, "map": vars(best) | {"params": best.params.to_dict()}}
+
+
+def of_forecast(forecast: Forecast, levels: list[float]) -> Result:
+    """Give each period's forecast, that of several series' sum, and the tail of the total."""
+    totals = forecast.total().to_numpy()
+    quantiles = np.quantile(totals, list(_QUANTILES.values()), method="inverted_cdf")
+    result = {"periods": _by_period(forecast, levels)}
+    if "series" in forecast.paths.dims:
+        result["across_series"] = _by_period(forecast.across_series(), levels)
+    return result | {
+        "total": {"mean": totals.mean(), **dict(zip(_QUANTILES, quantiles, strict=True))},
+        "risk": records(forecast.risk()),
+        "share_unsteady": forecast.share_unsteady,
+        "exploded": forecast.exploded,
+        "notes": forecast.notes,
+    }
+
+
+def _by_period(forecast: Forecast, levels: list[float]) -> list[Result]:
+    chances = {f"{level:.15g}": np.ravel(forecast.prob_exceed(level)) for level in levels}
+    return [
+        row
+        | {"time": format_period(row["time"])}
+        | {"prob_exceed": {level: chance[position] for level, chance in chances.items()}}
+        for position, row in enumerate(records(forecast.summary()))
+    ]

@@ -1,0 +1,149 @@
+"""One series' fit, boiled down to a row: the work that `fit_many` hands to each task."""
+
+import hashlib
+import threading
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from senbd_bayes.data.counts import as_count_table
+from senbd_bayes.evaluation.comparison import _doubts
+from senbd_bayes.evaluation.criteria import loo, waic
+from senbd_bayes.models.base import Model
+from senbd_bayes.models.estimate import information_criteria, labelled
+from senbd_bayes.models.fit import Fit
+from senbd_bayes.models.sampling import Draws, draw_posterior, posterior_dataset
+from senbd_bayes.process.parameters import check_count
+
+type Row = dict[str, Any]
+
+# ArviZ and pandas swap the process's warning filters as they work, and threads that do so at once
+# can leave the wrong ones behind. That work holds the GIL anyway; sampling runs outside the lock.
+FILTER_LOCK = threading.RLock()
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """A series, or the error from reading it, with all that its fit needs."""
+
+    name: Hashable
+    counts: Any
+    model: type[Model]
+    options: Mapping[str, Any]
+    sampler: Mapping[str, Any]
+    seed: int
+
+
+def series_seed(seed: int, name: Hashable) -> int:
+    """Return a series' own seed. Python's `hash` would differ from one process to the next."""
+    parts = name if isinstance(name, tuple) else (name,)
+    text = "\0".join(map(str, (seed, *parts))).encode(errors="backslashreplace")
+    return int.from_bytes(hashlib.sha256(text).digest()[:4])
+
+
+def fit_row(job: Job) -> Row:
+    """Return the job's row; whatever goes wrong becomes its `error`."""
+    if isinstance(job.counts, Exception):
+        return error_row(str(job.counts))
+    try:
+        return _fit(job)
+    except ValueError as error:
+        return error_row(str(error))
+    except Exception as error:
+        return error_row(f"{type(error).__name__}: {error}")
+
+
+def error_row(message: str) -> Row:
+    """Return the row of a series that has no fit."""
+    return {"warnings": "", "error": " ".join(message.split())}
+
+
+def rehearse(model: Any, options: Mapping[str, Any], sampler: Mapping[str, Any]) -> list[str]:
+    """Fit a made-up series, and return the columns of a row.
+
+    This compiles the loops before any worker needs them, and raises at once on a setting that
+    would otherwise fail in every row.
+    """
+    if not (isinstance(model, type) and issubclass(model, Model)) or model._several:
+        raise ValueError(
+            f"model must be one of the classes SENBD, Hawkes, NBD and NBINGARCH, not {model!r}."
+        )
+    for name, minimum in (("draws", 4), ("tune", 1), ("chains", 1)):
+        check_count(name, sampler.get(name, minimum), minimum)
+    check_count("presample", options.get("presample", 0), minimum=0)
+    rng = np.random.default_rng(0)
+    options = {**options, "presample": 0, "exposure": None}
+    if (covariates := options.get("covariates")) is not None:
+        options["covariates"] = {name: rng.normal(size=60) for name in _names(covariates)}
+    brief = {**sampler, "draws": 50, "tune": 50, "chains": 1}
+    return list(_fit(Job("counts", rng.negative_binomial(4, 0.4, 60), model, options, brief, 0)))
+
+
+def _names(covariates: Any) -> list[Hashable]:
+    if hasattr(covariates, "to_pandas"):
+        covariates = covariates.to_pandas()
+    if isinstance(covariates, pd.DataFrame | Mapping):
+        return list(covariates)
+    if isinstance(covariates, pd.Series) and covariates.name is not None:
+        return [covariates.name]
+    return [f"x{k + 1}" for k in range(np.shape(covariates)[1] if np.ndim(covariates) > 1 else 1)]
+
+
+def _fit(job: Job) -> Row:
+    # `sample` would issue warnings, and catching those is not safe among threads.
+    seed = series_seed(job.seed, job.name)
+    with FILTER_LOCK:
+        model = _quiet_model(job)
+    draws = draw_posterior(model._spec, seed, cores=1, **job.sampler)
+    with FILTER_LOCK:
+        return _summarise(model, draws, seed)
+
+
+def _quiet_model(job: Job) -> Model:
+    """Build the model, hiding missing counts from the constructor, which would warn of them."""
+    table = as_count_table(job.counts, absent=job.options.get("absent", "error"))
+    complete = job.model(table.fillna(0), **job.options)
+    model = job.model._from_specification(replace(complete._spec, counts=table))
+    model._check_scored()
+    return model
+
+
+def _summarise(model: Model, draws: Draws, seed: int) -> Row:
+    spec = model._spec
+    groups = {
+        "posterior": posterior_dataset(spec, draws),
+        "sample_stats": xr.Dataset(
+            {"diverging": (("chain", "draw"), draws.statistics["diverging"])}
+        ),
+    }
+    fit = Fit(model, xr.DataTree.from_dict(groups))
+    medians = labelled(spec, {name: np.median(rows, axis=0) for name, rows in fit._draws.items()})
+    lower, upper = np.quantile(fit._draws["nu"], [0.05, 0.95]).tolist()
+    aic, bic = information_criteria(spec)
+    criteria, diagnostics = {"waic": waic(fit), "loo": loo(fit)}, fit.diagnostics
+    doubts = _doubts(fit, criteria)
+    if missing := int(np.isnan(spec.values).sum()):
+        doubts.insert(0, f"{missing} of {spec.values.size} counts are missing, and not scored.")
+    return {
+        "periods": len(spec.counts),
+        "nu": medians.pop("nu"),
+        "nu_lower": lower,
+        "nu_upper": upper,
+        "prob_steady": fit.prob_steady,
+        **medians,
+        "aic": float(aic),
+        "bic": float(bic),
+        "elpd_waic": criteria["waic"].elpd,
+        "elpd_loo": criteria["loo"].elpd,
+        "r_hat": diagnostics.r_hat,
+        "ess_bulk": diagnostics.ess_bulk,
+        "ess_tail": diagnostics.ess_tail,
+        "divergences": diagnostics.divergences,
+        "series_seed": seed,
+        "warnings": " ".join(doubts),
+        "error": "",
+    }
