@@ -67,7 +67,8 @@ def series_position(names: pd.Index, series: Hashable) -> int:
 def series_panels(ax: Target, names: pd.Index, series: Hashable) -> list[tuple[Axes, int | None]]:
     """Pair axes with the positions of the series they show; None stands for the total."""
     if series is not None:
-        return [(panels(ax, 1, WIDE)[0], series_position(names, series))]
+        position = series_position(names, series)
+        return [(panels(ax, 1, WIDE)[0], position)]
     if len(names) == 1 or is_one(ax):
         return [(panels(ax, 1, WIDE)[0], 0 if len(names) == 1 else None)]
     size, columns = ((WIDE[0], 2.5), 1) if len(names) <= 4 else ((5.6, 2.2), 2)
@@ -88,13 +89,19 @@ def dress(ax: Axes, title: str, xlabel: str = "", ylabel: str = "") -> None:
     ax.spines[["top", "right"]].set_visible(False)
 
 
-def legend_below(ax: Axes, columns: int, drop: float = 22) -> None:
+def _inches(ax: Axes) -> float:
+    return ax.bbox.width / ax.figure.dpi
+
+
+def legend_below(ax: Axes, drop: float = 22) -> None:
     """Put the legend `drop` points under the axes, where it hides no data."""
+    labels = ax.get_legend_handles_labels()[1]
+    fits_in_a_row = sum(0.3 + 0.06 * len(label) for label in labels) < _inches(ax)
     ax.legend(
         loc="upper center",
         bbox_to_anchor=(0.5, 0),
         borderaxespad=drop / 9,
-        ncols=columns,
+        ncols=len(labels) if fits_in_a_row else 2,
         frameon=False,
         fontsize=9,
         columnspacing=1.2,
@@ -104,16 +111,16 @@ def legend_below(ax: Axes, columns: int, drop: float = 22) -> None:
 
 def time_axis(ax: Axes, index: pd.Index) -> np.ndarray:
     """Give the axes ticks that suit the periods, and return the periods' places."""
-    times = plot_times(index)
+    times, room = plot_times(index), int(np.clip(_inches(ax), 3, 8))
     if times.dtype.kind == "M":
-        locator = AutoDateLocator(minticks=3, maxticks=8)
+        locator = AutoDateLocator(minticks=3, maxticks=room + 4)
         ax.xaxis.set_major_locator(locator)
         ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
     elif index.dtype.kind not in "iufm" and np.array_equal(times, np.arange(len(index))):
-        ticks = times[:: math.ceil(len(index) / 6)]
+        ticks = times[:: math.ceil(len(index) / room)]
         ax.set_xticks(ticks, [short(format_period(index[k]), 14) for k in ticks], parse_math=False)
     else:
         whole = times.dtype.kind in "iu"
-        ax.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=whole))
+        ax.xaxis.set_major_locator(MaxNLocator(room + 2, steps=[1, 2, 5, 10], integer=whole))
         ax.ticklabel_format(axis="x", style="plain", useOffset=False)
     return times

@@ -49,7 +49,7 @@ def plot_nu(fit: Fit, *, ax: Target = None) -> Figure:
     one.set(xlim=(0, top), ylim=(0, None))
     title = f"{fit.model.title}: P(ν < 1) {chance(fit.prob_steady)}"
     canvas.dress(one, title, "Branching ratio ν", "Density")
-    canvas.legend_below(one, 4, drop=36)
+    canvas.legend_below(one, drop=36)
     return canvas.figure_of(one)
 
 
@@ -108,7 +108,7 @@ def plot_kernel(fit: Fit, *, ax: Target = None, series: Hashable = None) -> Figu
         one.fill_between(
             lags, lower[0], upper[0], color=BLUE, alpha=0.2, lw=0, label="90% interval"
         )
-        canvas.legend_below(one, 2, drop=36)
+        canvas.legend_below(one, drop=36)
     one.set_ylim(bottom=0)
     one.xaxis.set_major_locator(MaxNLocator(8, integer=True))
     one.yaxis.set_major_formatter(PercentFormatter(1))

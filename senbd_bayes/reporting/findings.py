@@ -7,7 +7,7 @@ import numpy as np
 
 from senbd_bayes.evaluation.checks import TAIL, Check
 from senbd_bayes.models.fit import Fit, median_and_interval
-from senbd_bayes.reporting.analysis import Analysis, prior_draws
+from senbd_bayes.reporting.analysis import Analysis, estimates_nu, prior_draws
 from senbd_bayes.reporting.sensitivity import SENSITIVE, boxed, unmoved
 from senbd_bayes.reporting.wording import (
     STATISTIC_NAMES,
@@ -15,6 +15,7 @@ from senbd_bayes.reporting.wording import (
     criterion_name,
     listing,
     number,
+    parameters,
     plural,
     quoted,
 )
@@ -61,8 +62,9 @@ def _ranking(analysis: Analysis) -> Finding:
     else:
         headline, verdict = f"{best} predicts best.", "exceeds twice its standard error"
     sentences = [
-        f"By {criterion_name(table)} it leads {quoted(table.index[1])} by {number(gap)} in log "
-        f"score, with a standard error of {number(error)}. The margin {verdict}."
+        f"By {criterion_name(table)} cross-validation it leads {quoted(table.index[1])} by "
+        f"{number(gap)} in log score, with a standard error of {number(error)}.",
+        f"The margin {verdict}.",
     ]
     if 2 * error < gap < 4:
         sentences.append("Still, a margin under 4 makes little difference to predictions.")
@@ -107,6 +109,13 @@ def _excitation(analysis: Analysis) -> Finding:
         f"Allowing excitation raises the log-likelihood by {evidence.gain:,.1f}, more than chance "
         "explains.",
     ]
+    for rival in _rivals(analysis):
+        figures = map(number, median_and_interval(analysis.fits[rival]._draws["nu"], 0.9))
+        sentences.append(
+            "{}, which may predict as well, gives ν = {} ({} to {}).".format(
+                quoted(rival), *figures
+            )
+        )
     doubts = []
     if not spec.family.parameter and not analysis.checks[name].table["passed"].loc[["omega"]].all():
         doubts.append(
@@ -122,6 +131,13 @@ def _excitation(analysis: Analysis) -> Finding:
     return Finding(headline, " ".join(sentences), bool(doubts))
 
 
+def _rivals(analysis: Analysis) -> list[str]:
+    """Return the next fit that estimates nu, if it is within two standard errors of the best."""
+    table = analysis.comparison
+    close = table.index[-table["elpd_diff"] <= 2 * table["se_diff"]]
+    return [n for n in close if n != analysis.featured and estimates_nu(analysis.fits[n])][:1]
+
+
 def _stability(analysis: Analysis) -> Finding | None:
     fit = analysis.fits[analysis.featured]
     if not np.ptp(fit._draws["nu"]):
@@ -133,9 +149,13 @@ def _stability(analysis: Analysis) -> Finding | None:
         headline = "The data does not settle whether the process is steady."
     else:
         headline = "The process is very likely not steady."
+    chances = ", and ".join(
+        f"P(ν < 1) {chance(analysis.fits[name].prob_steady)} under {quoted(name)}"
+        for name in [analysis.featured, *_rivals(analysis)]
+    )
     detail = (
-        f"P(ν < 1) {chance(steady)}. Below 1, bursts die out and the counts have a long-run mean; "
-        "from 1 up, they tend to grow without limit."
+        f"{chances}. Below 1, bursts die out and the counts have a long-run mean; from 1 up, they "
+        "tend to grow without limit."
     )
     return Finding(headline, detail, steady < 0.95)
 
@@ -145,7 +165,7 @@ def _drivers(analysis: Analysis) -> Finding | None:
     if fit._spec.structure.series == 1 or (evidence is not None and not evidence.found):
         return None
     table = fit.drivers()
-    top, second = table.iloc[0], table.iloc[1]
+    top, name = table.iloc[0], table.index[0]
     if not top["direct_upper"]:
         return None
     detail = "One of its events causes {} in the other series directly (90% interval {} to {})"
@@ -153,11 +173,12 @@ def _drivers(analysis: Analysis) -> Finding | None:
     if np.isfinite(top["impact"]):
         total = ", and {} over all generations ({} to {})"
         detail += total.format(*map(number, top[["impact", "lower", "upper"]]))
-    if top["lower"] > second["upper"]:
-        return Finding(f"{quoted(table.index[0])} drives the other series most.", f"{detail}.")
+    branching = fit._draws["branching"]
+    caused = branching.sum(axis=1) - branching.diagonal(axis1=1, axis2=2)
+    leads = np.mean(fit._spec.counts.columns[caused.argmax(axis=1)] == name)
+    headline = "drives the others most." if leads >= 0.9 else "may drive the others most."
     return Finding(
-        f"{quoted(table.index[0])} ranks first as a driver of other series, but not clearly.",
-        f"{detail}. Its interval overlaps that of {quoted(table.index[1])}.",
+        f"{quoted(name)} {headline}", f"{detail}. P(it causes the most directly) {chance(leads)}."
     )
 
 
@@ -232,13 +253,17 @@ def _undetermined(analysis: Analysis, fit: Fit) -> Iterator[str]:
             "limits, so the posterior depends on the box they were given."
         )
     if same := unmoved(fit, prior_draws(fit)):
-        yield f"It says little about {listing(same)}: the posterior is much like the prior."
+        yield f"It says little about {parameters(same)}: the posterior is much like the prior."
     if (table := analysis.sensitivity) is None:
         yield "Power-scaling a flat prior changes nothing, so it cannot test these priors."
     elif leaning := [name for name in table.index[table["prior"] >= SENSITIVE] if name not in same]:
-        yield f"Stronger or weaker priors would shift {listing(leaning)}."
-    for note in analysis.estimates[analysis.featured].notes:
-        yield f"The most probable values (MAP) lie {note[0].lower()}{note[1:]}"
+        yield f"Stronger or weaker priors would shift {parameters(leaning)}."
+    estimate = analysis.estimates[analysis.featured]
+    if fit._spec.several and estimate.at_bound:
+        yield f"The most probable value (MAP) is on a bound for {parameters(estimate.at_bound)}."
+    else:
+        for note in estimate.notes:
+            yield f"The most probable values (MAP) lie {note[0].lower()}{note[1:]}"
     if missing := int(np.isnan(fit._spec.values).sum()):
         yield (
             f"{plural(missing, 'count')} {'is' if missing == 1 else 'are'} missing. Expected "

@@ -126,7 +126,7 @@ def _render(
         lstrip_blocks=True,
     )
     page = environment.get_template("report.html.jinja").render(
-        title=f"Self-excitation in {subject}" if title is None else title,
+        title=f"Bayesian analysis of {subject}" if title is None else title,
         data=data_line(spec),
         several=spec.several,
         analysis=analysis,

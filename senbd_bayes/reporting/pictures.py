@@ -32,30 +32,36 @@ _STYLE = {"svg.hashsalt": "senbd_bayes", "svg.fonttype": "none"}
 
 
 class Picture(NamedTuple):
-    """An image as a data URI, what it shows in words, and its width in inches."""
+    """An image as a data URI, what it shows, its width, and perhaps a form for narrow screens."""
 
     source: str
     alt: str
     inches: float
+    narrow: str | None
 
 
-def _picture(draw: Callable[..., object], size: tuple[float, float], alt: str) -> Picture:
+def _picture(
+    draw: Callable[..., object], size: tuple[float, float], alt: str, narrow: bool = False
+) -> Picture:
+    slim = _image(draw, (canvas.HALF[0] + 0.3, size[1])) if narrow else None
+    return Picture(_image(draw, size), alt, size[0], slim)
+
+
+def _image(draw: Callable[..., object], size: tuple[float, float]) -> str:
     """Draw outside pyplot and in Matplotlib's own style, whatever the user has set."""
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         figure, svg = Figure(size, layout="constrained"), io.BytesIO()
         draw(ax=figure.add_subplot())
         figure.savefig(svg, format="svg", metadata=dict.fromkeys(("Date", "Creator")))
-    encoded = base64.b64encode(svg.getvalue()).decode()
-    return Picture(f"data:image/svg+xml;base64,{encoded}", alt, size[0])
+    return f"data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}"
 
 
 def pictures(analysis: Analysis, forecast: Forecast | None) -> dict[str, list[Picture]]:
     """Return the pictures that apply, by the place they take on the page."""
     best = analysis.fits[analysis.best]
     predicted = one_step(best, analysis.seed)
-    lower, upper = pit_ends(best, predicted)
-    pit = partial(draw_pit, lower=lower, upper=upper, title="One-step predictions")
+    pit = partial(draw_pit, ends=pit_ends(best, predicted), title="One-step predictions")
     found = {
         "fit": [_fit(best, predicted, None if best._spec.several else 0)],
         "pit": [_picture(pit, canvas.HALF, "Histogram of where counts fell in their predictions.")],
@@ -73,11 +79,13 @@ def pictures(analysis: Analysis, forecast: Forecast | None) -> dict[str, list[Pi
             f"The models' predictive scores. From best to worst: {listing(map(str, table.index))}."
         )
         found["compare"] = [
-            _picture(partial(plot_compare, table), comparison_size(len(table)), alt)
+            _picture(partial(plot_compare, table), comparison_size(len(table)), alt, narrow=True)
         ]
     if forecast is not None:
         alt = "The latest counts, then the forecast's median with its 50% and 90% intervals."
-        found["forecast"] = [_picture(partial(plot_forecast, forecast), canvas.WIDE, alt)]
+        found["forecast"] = [
+            _picture(partial(plot_forecast, forecast), canvas.WIDE, alt, narrow=True)
+        ]
     return found
 
 
@@ -87,18 +95,18 @@ def _fit(fit: Fit, predicted: OneStep, position: int | None) -> Picture:
     def draw(ax: Axes) -> None:
         draw_fit(ax, fit, predicted, position)
         if leading:
-            canvas.legend_below(ax, 4)
+            canvas.legend_below(ax)
 
     name = "all series together" if position is None else fit._spec.counts.columns[position]
     alt = f"Counts of {name} over time, with the model's baseline, mean and 90% one-step band."
-    return _picture(draw, canvas.WIDE if leading else (canvas.WIDE[0], 2.0), alt)
+    return _picture(draw, canvas.WIDE if leading else (canvas.WIDE[0], 2.0), alt, narrow=leading)
 
 
 def _checks(analysis: Analysis) -> list[Picture]:
     result = analysis.checks[analysis.best]
     if "series" in result.replicates.dims:
         alt = "Where each statistic of each series falls among its replicates."
-        return [_picture(partial(plot_check, result), canvas.WIDE, alt)]
+        return [_picture(partial(plot_check, result), canvas.WIDE, alt, narrow=True)]
     return [
         _picture(partial(plot_check, result, statistic=name), canvas.SMALL, sentence)
         for name, sentence in result.table["sentence"].items()

@@ -15,7 +15,7 @@ from senbd_bayes.evaluation.scores import pit_histogram
 from senbd_bayes.models.fit import Fit, median_and_interval, require_fit
 from senbd_bayes.reporting import canvas
 from senbd_bayes.reporting.analysis import recorded_seed
-from senbd_bayes.reporting.canvas import BLUE, GREY, INK, ORANGE, Target
+from senbd_bayes.reporting.canvas import BLUE, INK, ORANGE, RED, Target
 
 _MOST_POINTS = 500
 _PIT_BINS = 10
@@ -44,7 +44,7 @@ def plot_fit(fit: Fit, *, ax: Target = None, series: Hashable = None) -> Figure:
     predicted = one_step(fit, recorded_seed(fit))
     for one, position in chosen:
         draw_fit(one, fit, predicted, position)
-    canvas.legend_below(chosen[-1][0], 4)
+    canvas.legend_below(chosen[-1][0])
     return canvas.figure_of(chosen[0][0])
 
 
@@ -71,11 +71,14 @@ def draw_fit(ax: Axes, fit: Fit, predicted: OneStep, position: int | None) -> No
     few = len(times) <= 120
     ax.plot(times, observed, "o", color=INK, ms=4 if few else 1.8, label="Observed", zorder=4)
     ax.fill_between(times, lower, upper, color=BLUE, alpha=0.16, lw=0, label="90% one-step band")
+    ax.plot(times, lower, color=BLUE, alpha=0.6, lw=0.6, zorder=2.5)  # The fill below hides it.
     ax.plot(times, baseline, color=INK, lw=1, ls="--", label="Baseline", zorder=3)
     if spec.kernel is not None:
         label = "Excitation, up to the mean"
-        ax.fill_between(times, baseline, mean, color=ORANGE, alpha=0.65, lw=0, label=label)
+        ax.fill_between(times, baseline, mean, color=ORANGE, alpha=0.5, lw=0, label=label)
         ax.plot(times, mean, color="#a85f0c", lw=1.2 if few else 0.6)
+    if (gaps := times[np.isnan(observed)]).size:
+        ax.plot(gaps, np.zeros(gaps.size), "|", color=RED, ms=7, label="Missing")
     ax.set_ylim(bottom=-0.02 * ax.get_ylim()[1])
     ax.margins(x=0.01)
     name = "All series together" if position is None else spec.counts.columns[position]
@@ -116,7 +119,7 @@ def plot_pit(
         predicted = one_step(result, recorded_seed(result))
         ends, title = pit_ends(result, predicted, series), "One-step predictions"
     (one,) = canvas.panels(ax, 1, canvas.HALF)
-    draw_pit(one, *ends, title if series is None else f"{title}: {canvas.short(series)}")
+    draw_pit(one, ends, title if series is None else f"{title}: {canvas.short(series)}")
     return canvas.figure_of(one)
 
 
@@ -140,19 +143,20 @@ def _backtest_ends(scores: pd.DataFrame, series: Hashable, horizon: int) -> np.n
     return scores[["pit_lower", "pit_upper"]].to_numpy().T
 
 
-def draw_pit(ax: Axes, lower: np.ndarray, upper: np.ndarray, title: str) -> None:
-    """Draw the histogram over the range in which chance alone keeps a bar."""
+def draw_pit(ax: Axes, ends: np.ndarray, title: str) -> None:
+    """Draw the histogram, and the range in which chance alone keeps a bar."""
     from scipy.stats import binom
 
+    lower, upper = ends
     edges = np.arange(_PIT_BINS) / _PIT_BINS
     heights = pit_histogram(lower, upper, _PIT_BINS)
     low, high = np.array(binom.interval(0.95, lower.size, 1 / _PIT_BINS)) * _PIT_BINS / lower.size
-    ax.axhspan(low, high, color=GREY, alpha=0.25, lw=0, label="95% range by chance")
-    ax.bar(edges, heights, 1 / _PIT_BINS, align="edge", color=BLUE, alpha=0.75, edgecolor="white")
+    ax.hlines([low, high], 0, 1, color=INK, lw=1, ls=":", label="95% range by chance")
+    ax.bar(edges, heights, 1 / _PIT_BINS, align="edge", color=BLUE, alpha=0.45, edgecolor="white")
     ax.axhline(1, color=INK, lw=1, ls="--", label="Calibrated")
     ax.set_xlim(0, 1)
     canvas.dress(ax, title, "Quantile at which the count fell (PIT)", "Density")
-    canvas.legend_below(ax, 2, drop=36)
+    canvas.legend_below(ax, drop=36)
 
 
 def plot_forecast(forecast: Forecast, *, ax: Target = None, series: Hashable = None) -> Figure:
@@ -188,7 +192,7 @@ def plot_forecast(forecast: Forecast, *, ax: Target = None, series: Hashable = N
         _draw_fan(one, times, observed, counts)
         name = "All series together" if position is None else table.columns[position]
         canvas.dress(one, f"{canvas.short(name, 44)}: forecast", ylabel="Count")
-    canvas.legend_below(chosen[-1][0], 4)
+    canvas.legend_below(chosen[-1][0])
     return canvas.figure_of(chosen[0][0])
 
 

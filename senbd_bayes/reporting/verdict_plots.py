@@ -73,6 +73,7 @@ def _draw_histogram(ax: Axes, name: str, values: np.ndarray, row: pd.Series) -> 
     high = max(min(values.max(), third + 4 * (third - first)), observed)
     low = min(values.min(), observed)
     if name in ("max", "zeros"):
+        high = max(high, low + 5)
         width = np.ceil((high - low + 1) / 30)
         edges = low - 0.5 + width * np.arange((high - low) // width + 2)
     else:
@@ -137,12 +138,12 @@ def plot_compare(table: pd.DataFrame | Mapping[str, Fit], *, ax: Target = None) 
     places = np.arange(len(table))
     one.axvline(0, color=GREY, lw=1, ls="--")
     one.errorbar(gaps, places, xerr=errors, fmt="o", color=BLUE, capsize=3)
-    for place, gap, error in zip(places, gaps, errors, strict=True):
+    for place, (gap, error) in enumerate(zip(gaps, errors, strict=True)):
         text = f"−{-gap:,.1f} ± {error:,.1f}" if gap else "best"
         beside = one.get_yaxis_transform()
         one.text(1.02, place, text, transform=beside, va="center", fontsize=10)
     one.set_yticks(places, [canvas.short(name) for name in table.index], parse_math=False)
     one.set_ylim(len(table) - 0.5, -0.5)
-    title = f"Predictive score, by {criterion_name(table)}"
-    canvas.dress(one, title, "Gap to the best in elpd, ± one standard error")
+    title = f"Predictive score, {criterion_name(table)}"
+    canvas.dress(one, title, "Gap to the best (elpd ± standard error)")
     return canvas.figure_of(one)

@@ -40,6 +40,18 @@ def listing(items: Iterable[str], most: int = 5) -> str:
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
+def parameters(labels: Iterable[str]) -> str:
+    """List parameters, counting the entries of one that has several among them."""
+    groups: dict[str, list[str]] = {}
+    for label in labels:
+        groups.setdefault(label.partition("[")[0], []).append(label)
+    words = [
+        f"{len(found)} entries of {name}" if found[1:] else found[0]
+        for name, found in groups.items()
+    ]
+    return listing(words, most=8)
+
+
 def plural(count: int, noun: str) -> str:
     """Write a count with its noun."""
     return f"{count:,} {noun}" + "s" * (count != 1)
@@ -47,4 +59,4 @@ def plural(count: int, noun: str) -> str:
 
 def criterion_name(comparison: pd.DataFrame) -> str:
     """Name the criterion that ranks a comparison."""
-    return f"leave-{'future' if 'elpd_lfo' in comparison else 'one'}-out cross-validation"
+    return f"leave-{'future' if 'elpd_lfo' in comparison else 'one'}-out"

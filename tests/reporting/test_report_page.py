@@ -1,0 +1,114 @@
+import base64
+from html.parser import HTMLParser
+from xml.etree import ElementTree
+
+import matplotlib
+import numpy as np
+import pytest
+from matplotlib import pyplot
+
+import senbd_bayes as sb
+from senbd_bayes.reporting.findings import findings
+from senbd_bayes.reporting.page import write_report
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.text = [], ""
+        self.feed(path.read_text(encoding="utf-8"))
+        self.text = " ".join(self.text.split())
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append((tag, dict(attributes)))
+
+    def handle_data(self, data):
+        self.text += f" {data}"
+
+    def all(self, tag):
+        return [attributes for name, attributes in self.tags if name == tag]
+
+
+@pytest.fixture(scope="module")
+def page(sp_analysis, tmp_path_factory):
+    return Page(write_report(sp_analysis, tmp_path_factory.mktemp("report") / "a.html"))
+
+
+def test_the_page_holds_the_findings_and_the_numbers(page, sp_analysis):
+    fit = sp_analysis.fits["senbd"]
+    for finding in findings(sp_analysis).values():
+        assert str(finding) in page.text
+    assert (
+        f"nu {fit.model.find_map().params['nu']:.3g} {np.median(fit._draws['nu']):.3g}" in page.text
+    )
+    assert "beta on a bound" in page.text
+    assert f"{sp_analysis.comparison.loc['hawkes', 'aic']:,.1f}" in page.text
+    forecast = sb.forecast(fit, 5, random_seed=1)
+    assert "2025 {:.3g} {:.0f} {:.0f} to {:.0f}".format(*forecast.summary().iloc[-1]) in page.text
+    assert f"99% {forecast.risk().loc[0.99, 'value_at_risk']:,.0f}" in page.text
+    assert " ".join(repr(fit.model).split()) in page.text
+    assert "random_seed=1" in page.text
+    assert f"senbd_bayes {sb.__version__}" in page.text
+
+
+def test_the_page_can_request_nothing(page):
+    (policy,) = [tag["content"] for tag in page.all("meta") if "http-equiv" in tag]
+    assert policy.startswith("default-src 'none'; img-src data:;")
+    links = [v for _, tag in page.tags for k, v in tag.items() if k in ("src", "srcset", "href")]
+    assert all(link.startswith("data:") for link in links)
+    assert not page.all("script")
+    assert "url(" not in page.text
+    assert len(page.all("img")) == 11
+    assert all(len(image["alt"]) > 20 for image in page.all("img"))
+
+
+def test_a_loaded_fit_gives_the_same_bytes_under_any_style(weekly_fit, tmp_path):
+    first = sb.report(weekly_fit, str(tmp_path / "first.html"))
+    weekly_fit.save(tmp_path / "fit.nc")
+    with matplotlib.rc_context({"font.size": 30, "axes.facecolor": "black"}):
+        second = sb.report(sb.load(tmp_path / "fit.nc"), tmp_path / "second.html")
+        assert matplotlib.rcParams["font.size"] == 30
+    assert first.read_bytes() == second.read_bytes()
+    assert not pyplot.get_fignums()
+    assert "_<i>$\\x$ 東京: 60 periods from 2021-01-04" in Page(first).text
+
+
+def test_a_network_is_reported_and_names_stay_text(network_analysis, tmp_path):
+    title = "</title><script>{{ 1 + 1 }}</script>"
+    page = Page(write_report(network_analysis, tmp_path / "a.html", title=title))
+    assert page.text.count(title) == 2
+    assert not page.all("script") + page.all("b")
+    assert "branching[<b>, _lead]" in page.text
+    assert "branching[_lead, <b>]" not in page.text
+    total = sb.forecast(network_analysis.fits["network"], 5, random_seed=1).total()
+    median = np.quantile(total, 0.5, method="inverted_cdf")
+    assert f"median total of {median} events in all series" in page.text
+    (heat_map,) = [image for image in page.all("img") if image["alt"].startswith("Heat map")]
+    svg = ElementTree.fromstring(base64.b64decode(heat_map["src"].partition(",")[2]))
+    assert {"_lead", "$\\x$", "<b>"} <= set(svg.itertext())
+
+
+def test_the_forecast_waits_for_future_exposure(quick_fit, quick_analysis, sp_counts, tmp_path):
+    fit = quick_fit(sb.NBD, sp_counts, exposure=np.linspace(1, 5, 40))
+    analysis, path = quick_analysis({"grown": fit}), tmp_path / "a.html"
+    assert "“grown” needs the future exposure" in Page(write_report(analysis, path)).text
+    page = Page(write_report(analysis, path, horizon=2, exposure=[5, 6]))
+    assert "Over the next 2 periods" in page.text
+
+
+def test_bad_input_leaves_the_old_page(sp_fits, sp_analysis, weekly_fit, tmp_path):
+    path, fit = tmp_path / "a.html", sp_fits["senbd"]
+    path.write_text("old")
+    for fits, options, message in (
+        ({}, {}, "needs a fit"),
+        (fit.model, {}, "needs a fit"),
+        (fit, {"horizon": 0}, "horizon"),
+        ({"a": fit, "b": weekly_fit}, {}, "different data"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            sb.report(fits, path, **options)
+    with pytest.raises(ValueError, match="fitted without exposure"):
+        write_report(sp_analysis, path, exposure=1)
+    with pytest.raises(ValueError, match="folder that exists"):
+        sb.report(fit, tmp_path / "absent" / "a.html")
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
