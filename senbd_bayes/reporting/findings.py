@@ -126,7 +126,7 @@ def _excitation(analysis: Analysis) -> Finding:
         doubts.append(f"Yet {quoted(analysis.best)}, which has none, predicts better.")
     sentences += doubts
     if spec.baseline.exposure is None and not spec.baseline.term_names:
-        sentences.append("Its baseline is constant, so a trend or season can pass for excitation.")
+        sentences.append("The baseline is constant, so a trend or season can pass for excitation.")
     headline = "Self-excitation is in doubt." if doubts else "The data shows self-excitation."
     return Finding(headline, " ".join(sentences), bool(doubts))
 
@@ -162,7 +162,7 @@ def _stability(analysis: Analysis) -> Finding | None:
 
 def _drivers(analysis: Analysis) -> Finding | None:
     fit, evidence = analysis.fits[analysis.featured], analysis.evidence
-    if fit._spec.structure.series == 1 or (evidence is not None and not evidence.found):
+    if fit._spec.structure.series == 1 or evidence is None or not evidence.found:
         return None
     table = fit.drivers()
     top, name = table.iloc[0], table.index[0]
@@ -186,7 +186,7 @@ def _sampling(analysis: Analysis) -> Finding:
     each = {name: fit.diagnostics for name, fit in analysis.fits.items()}
     if bad := {name: found.problems for name, found in each.items() if found.problems}:
         detail = " ".join(f"{quoted(name)}: {' '.join(found)}" for name, found in bad.items())
-        headline = f"The sampling of {listing(map(quoted, bad))} cannot be trusted."
+        headline = f"The sampling of {listing(map(quoted, bad))} is doubtful."
         return Finding(headline, detail, True)
     r_hat = np.max([found.r_hat for found in each.values()])
     ess = min(min(found.ess_bulk, found.ess_tail) for found in each.values())

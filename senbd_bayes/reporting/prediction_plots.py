@@ -17,7 +17,7 @@ from senbd_bayes.reporting import canvas
 from senbd_bayes.reporting.analysis import recorded_seed
 from senbd_bayes.reporting.canvas import BLUE, INK, ORANGE, RED, Target
 
-_MOST_POINTS = 500
+_MOST_POINTS, _AVERAGED_POINTS = 500, 200
 _PIT_BINS = 10
 
 
@@ -56,7 +56,7 @@ def draw_fit(ax: Axes, fit: Fit, predicted: OneStep, position: int | None) -> No
         values[..., rows, :].sum(axis=-2) for values in (spec.values, *predicted)
     )
     times = canvas.time_axis(ax, spec.counts.index)
-    block = math.ceil(len(times) / _MOST_POINTS)
+    block = 1 if len(times) <= _MOST_POINTS else math.ceil(len(times) / _AVERAGED_POINTS)
     starts = np.arange(0, len(times), block)
     sizes = np.diff(starts, append=len(times))
     # Predictions are averaged over the same periods as the counts, or over all where none is known.
@@ -68,8 +68,8 @@ def draw_fit(ax: Axes, fit: Fit, predicted: OneStep, position: int | None) -> No
     )
     times = times[starts + (sizes - 1) // 2]
     _, lower, upper = median_and_interval(counts, 0.9)
-    few = len(times) <= 120
-    ax.plot(times, observed, "o", color=INK, ms=4 if few else 1.8, label="Observed", zorder=4)
+    few = len(times) <= 80
+    ax.plot(times, observed, "o", color=INK, ms=4 if few else 2.2, label="Observed", zorder=4)
     ax.fill_between(times, lower, upper, color=BLUE, alpha=0.16, lw=0, label="90% one-step band")
     ax.plot(times, lower, color=BLUE, alpha=0.6, lw=0.6, zorder=2.5)  # The fill below hides it.
     ax.plot(times, baseline, color=INK, lw=1, ls="--", label="Baseline", zorder=3)
@@ -207,5 +207,10 @@ def _draw_fan(ax: Axes, times: np.ndarray, observed: np.ndarray, counts: np.ndar
         else:
             ax.fill_between(ahead, lower, upper, color=BLUE, alpha=alpha, lw=0, label=label)
     ax.plot(ahead, median, "o-", color=BLUE, ms=3, label="Median")
-    ax.set_ylim(bottom=-0.02 * ax.get_ylim()[1])
+    # On a linear scale, paths that run away would flatten all the rest.
+    if ax.get_ylim()[1] > 100 * np.fmax.reduce(observed, initial=1):
+        ax.set_yscale("symlog", linthresh=1)
+        ax.set_ylim(bottom=0)
+    else:
+        ax.set_ylim(bottom=-0.02 * ax.get_ylim()[1])
     ax.margins(x=0.02)

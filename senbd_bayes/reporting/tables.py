@@ -26,7 +26,7 @@ _MEANINGS = {
     "omega": "overdispersion: variance / mean − 1",
     "inverse_size": "overdispersion: 1 / size",
     "coef": "effect on the log baseline",
-    "branching": "events in [target] per event in [source]",
+    "branching": "offspring [target, source]",
     "K0": "baseline shape: M0 / omega",
     "L0": "count that doubles the next mean",
     "beta": "rate of decay: −log(decay)",
@@ -117,9 +117,10 @@ def sampling_table(analysis: Analysis) -> Table:
 
 
 def sensitivity_table(sensitivity: pd.DataFrame) -> Table:
-    """List the estimates that are most sensitive to the priors."""
-    rows = []
-    for name, prior, likelihood in sensitivity.nlargest(_MOST_ROWS, "prior").itertuples():
+    """List the estimates that are most sensitive to the priors, and always nu."""
+    ranked, rows = sensitivity.sort_values("prior", ascending=False), []
+    shown = (np.arange(len(ranked)) < _MOST_ROWS) | (ranked.index == "nu")
+    for name, prior, likelihood in ranked[shown].itertuples():
         if prior < SENSITIVE:
             reading = "insensitive"
         else:

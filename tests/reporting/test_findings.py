@@ -101,7 +101,7 @@ def test_no_verdict_without_a_free_nu(quick_fit, quick_analysis, sp_counts, mode
 def test_bad_sampling_is_flagged(quick_fit, quick_analysis, sp_counts):
     found = findings(quick_analysis({"few": quick_fit(sb.SENBD, sp_counts, 40)}))["sampling"]
     assert found.caution
-    assert found.headline == "The sampling of “few” cannot be trusted."
+    assert found.headline == "The sampling of “few” is doubtful."
     assert "effective sample size is only" in found.detail
 
 

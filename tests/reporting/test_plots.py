@@ -1,4 +1,5 @@
 import io
+from dataclasses import replace
 
 import matplotlib
 import numpy as np
@@ -52,8 +53,8 @@ def test_long_series_is_averaged_with_a_band_that_still_covers(quick_fit):
     counts[1] = np.nan
     (ax,) = sb.plot_fit(quick_fit(sb.NBD, counts, 100)).axes
     times, means = artist(ax, "Observed").get_data()
-    np.testing.assert_allclose(means, np.nanmean(counts.reshape(500, 4), axis=1))
-    assert ax.get_ylabel() == "Mean count of 4 periods"
+    np.testing.assert_allclose(means, np.nanmean(counts.reshape(200, 10), axis=1))
+    assert ax.get_ylabel() == "Mean count of 10 periods"
     lower, upper = np.transpose([band(ax, "90% one-step band", time) for time in times])
     assert np.mean((lower <= means) & (means <= upper)) == pytest.approx(0.9, abs=0.05)
 
@@ -133,6 +134,13 @@ def test_forecast_fan_matches_its_summary(weekly_fit):
     np.testing.assert_array_equal(median, summary["median"])
     ends = band(ax, "90% interval", ax.convert_xunits(times[-1]))
     assert ends == tuple(summary.iloc[-1][["lower", "upper"]])
+
+
+def test_a_runaway_forecast_gets_a_log_scale(sp_fits):
+    forecast = sb.forecast(sp_fits["senbd"], 3, random_seed=1)
+    assert sb.plot_forecast(forecast).axes[0].get_yscale() == "linear"
+    runaway = replace(forecast, paths=forecast.paths * 10**6)
+    assert sb.plot_forecast(runaway).axes[0].get_yscale() == "symlog"
 
 
 def test_heat_map_has_targets_in_rows(network_fit):
