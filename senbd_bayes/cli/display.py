@@ -122,15 +122,17 @@ def show_comparison(result: Result, labels: Mapping[str, str]) -> None:
 
 def _show_checks(checks: dict[str, Result]) -> None:
     heading("Checks against free-running replicates (p-values; either 2.5% tail fails)")
-    cells: dict[tuple[str, ...], dict[str, str]] = {}
+    # Models of one series share a table; each network has its own, with a row for each series.
+    tables: dict[str, dict[str, dict[str, str]]] = {}
     for label, checked in checks.items():
         for row in checked["statistics"]:
-            key = (label, str(row["series"])) if "series" in row else (label, "")
-            verdict = "" if row["passed"] else "FAIL "
-            cells.setdefault(key, {})[row["statistic"]] = f"{verdict}{row['p_value']:.3f}"
-    width = 2 if any(series for _, series in cells) else 1
-    header = [*["model", "series"][:width], *next(iter(cells.values()))]
-    table(header, ([*key[:width], *row.values()] for key, row in cells.items()), width)
+            title, name = (label, str(row["series"])) if "series" in row else ("model", label)
+            cells = tables.setdefault(title, {}).setdefault(name, {})
+            cells[row["statistic"]] = f"{'' if row['passed'] else 'FAIL '}{row['p_value']:.3f}"
+    for title, rows in tables.items():
+        header = [title, *next(iter(rows.values()))]
+        table(header, ([name, *cells.values()] for name, cells in rows.items()))
+        print()
     for label, checked in checks.items():
         say(f"{label} {'passes' if checked['passed'] else 'fails'}.")
         for sentence in checked["notes"] if checked["passed"] else _findings(checked):

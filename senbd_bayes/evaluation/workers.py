@@ -8,6 +8,7 @@ import uuid
 import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
+from contextlib import contextmanager
 from itertools import islice
 from queue import SimpleQueue
 from typing import Any
@@ -45,6 +46,20 @@ def _start_worker(parent: int) -> None:
         threading.Thread(target=watch, daemon=True).start()
 
 
+@contextmanager
+def _ignoring_ctrl_c() -> Iterator[None]:
+    """Let new processes inherit deafness to Ctrl-C, which covers the time they take to load."""
+    handler = signal.getsignal(signal.SIGINT)
+    if handler is None or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+
+
 class _Pool:
     """The caller's executor, or else local processes that are started again if one dies."""
 
@@ -71,7 +86,8 @@ class _Pool:
         self._own = ProcessPoolExecutor(
             self._workers, initializer=_start_worker, initargs=(os.getpid(),), env=_ONE_THREAD
         )
-        return self._own.submit(_run, call)
+        with _ignoring_ctrl_c():  # The first task starts the workers.
+            return self._own.submit(_run, call)
 
     def withdraw(self, futures: Iterable[Future[Any]]) -> None:
         """Take unfinished work off the caller's executor; `close` ends that of our own."""
