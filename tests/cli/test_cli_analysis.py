@@ -1,0 +1,193 @@
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import senbd_bayes as sb
+from senbd_bayes.evaluation import checks, comparison
+
+QUICK = "--draws 100 --tune 100 --chains 2 --seed 1"
+EXPOSED = "sp_defaults --count speculative_grade --exposure speculative_issuers"
+NETWORK = "sp_defaults --count investment_grade --count speculative_grade"
+SP = sb.load_dataset("sp_defaults")
+
+
+def test_the_demo_prints_and_reports_from_one_computation(senbd, monkeypatch):
+    from senbd_bayes.reporting import analysis
+
+    for name in ("check", "compare"):
+        monkeypatch.setattr(analysis, name, pytest.fail)
+    out = senbd("compare sp_defaults --end 2020 --seed 1 --report report.html")
+    assert "40 periods from 1981 to 2020" in out
+    assert "ranked by elpd_loo" in out
+    assert "392.2" in next(line for line in out.splitlines() if line.startswith("SE-NBD "))
+    for text in ("SE-NBD passes.", "NBD fails.", "Hawkes fails.", "Pareto k", "P(nu < 1)"):
+        assert text in out
+    assert max(map(len, out.splitlines())) <= 80
+    assert "NB-INGARCH" in Path("report.html").read_text(encoding="utf-8")
+
+
+def test_fit_gives_what_python_gives(senbd):
+    result = senbd.json("fit sp_defaults --end 2020 --seed 1 -o fit.nc")
+    fit = sb.SENBD(SP.loc[:2020, "defaults"]).sample(random_seed=1, progressbar=False)
+    assert result["parameters"]["nu"]["median"] == pytest.approx(fit.summary().loc["nu", "median"])
+    assert result["prob_steady"] == fit.prob_steady == sb.load("fit.nc").prob_steady
+    assert result["parameters"]["beta"]["map"] is None  # infinite
+    assert result["map"]["at_bound"] == ["decay", "beta"]
+    p_values = [row["p_value"] for row in result["check"]["statistics"]]
+    assert p_values == checks.check(fit, 1).table["p_value"].tolist()
+
+    ahead = senbd.json("forecast fit.nc --horizon 2 --exceed 200")
+    expected = sb.forecast(fit, 2, random_seed=1)
+    assert [row["time"] for row in ahead["periods"]] == ["2021", "2022"]
+    assert ahead["periods"][1]["prob_exceed"] == {"200": expected.prob_exceed(200)[2022]}
+    assert ahead["risk"] == expected.risk().reset_index().to_dict("records")
+    assert "value at risk" in senbd("forecast fit.nc")
+
+
+def test_model_flags_reach_the_model(senbd):
+    flags = (
+        "--kernel power --fix gamma=2 --presample 2 --season 7 --harmonics 2 --covariate defaults"
+    )
+    result = senbd.json(f"fit {EXPOSED} --start 1985 {flags} {QUICK} --model Hawkes --no-check")
+    model = sb.Hawkes(
+        SP.loc[1985:, "speculative_grade"],
+        **{"kernel": "power", "priors": {"gamma": 2}, "presample": 2, "season": 7, "harmonics": 2},
+        exposure=SP["speculative_issuers"],
+        covariates=SP[["defaults"]],
+    )
+    assert result["map"]["aic"] == pytest.approx(model.find_map().aic)
+    assert (result["check"], result["diagnostics"]["draws"]) == (None, 200)
+    assert "Warning: Hawkes: " in senbd.err
+
+
+def test_fix_applies_to_the_models_that_have_the_parameter(senbd):
+    result = senbd.json(f"compare earthquakes --model nbd,senbd --fix decay=0 {QUICK} --no-check")
+    counts = sb.load_dataset("earthquakes")
+    aic = {row["model"]: row["aic"] for row in result["comparison"]}
+    assert aic["senbd"] == pytest.approx(sb.SENBD(counts, priors={"decay": 0}).find_map().aic)
+    assert aic["nbd"] == pytest.approx(sb.NBD(counts).find_map().aic)
+
+
+def test_saved_fits_are_compared_and_reported(senbd):
+    for model in ("senbd", "nbd"):
+        senbd(f"fit sp_defaults --model {model} {QUICK} --no-check -o {model}.nc")
+    result = senbd.json("compare nbd.nc senbd.nc --no-check --lfo --min-observations 40")
+    fits = {name: sb.load(f"{name}.nc") for name in ("nbd", "senbd")}
+    assert result["ranked_by"] == "elpd_lfo"
+    expected = comparison.compare(fits)["elpd_loo"].to_dict()
+    assert {row["model"]: row["elpd_loo"] for row in result["comparison"]} == expected
+    assert "The data shows self-excitation." in senbd("report senbd.nc -o r.html --title Mine")
+    assert "Mine" in Path("r.html").read_text(encoding="utf-8")
+    for flag in ("--draws 1000", "--end 2000", "--model nbd", "--monthfirst", "--exposure x"):
+        assert f"{flag.split()[0]} has no effect" in senbd.refuses(f"forecast nbd.nc {flag}")
+    assert "not a saved fit" in senbd.refuses("compare nbd.nc sp_defaults")
+    assert "is an input" in senbd.refuses("report nbd.nc -o nbd.nc")
+    Path("cut.nc").write_bytes(Path("nbd.nc").read_bytes()[:2000])
+    assert "truncated or damaged" in senbd.refuses("forecast cut.nc")
+
+
+def test_future_exposure(senbd):
+    senbd(f"fit {EXPOSED} {QUICK} --no-check -o fit.nc")
+    Path("dated.csv").write_text("year,speculative_issuers\n2025,3000\n2026,9000\n")
+    Path("bare.csv").write_text("n\n3000\n9000\n")
+    expected = sb.forecast(sb.load("fit.nc"), 2, exposure=[3000, 9000], random_seed=1)
+    for line in (f"{EXPOSED} {QUICK} --future dated.csv", "fit.nc --future bare.csv --exposure n"):
+        rows = senbd.json(f"forecast {line} --horizon 2")["periods"]
+        assert [row["mean"] for row in rows] == expected.summary()["mean"].tolist()
+    assert "--future" in senbd.refuses(f"forecast {EXPOSED}")
+    assert "lacks the period 2027" in senbd.refuses(f"forecast {EXPOSED} --future dated.csv")
+    assert "with --exposure" in senbd.refuses("forecast fit.nc --future dated.csv")
+
+
+def test_a_network(senbd):
+    Path("edges.csv").write_text(
+        ",Speculative grade,investment_grade\ninvestment_grade,1,1\nspeculative_grade,1,0\n"
+    )
+    result = senbd.json(f"fit {NETWORK} --edges edges.csv {QUICK} --no-check -o net.nc")
+    assert result["parameters"]["branching[speculative_grade, investment_grade]"]["upper"] == 0
+    assert [row["source"] for row in result["drivers"]] == ["speculative_grade", "investment_grade"]
+    assert "events that one event causes" in senbd("compare net.nc")
+    ahead = senbd.json("forecast net.nc --horizon 1 --exceed 100")
+    means = [row["mean"] for row in ahead["periods"]]
+    assert ahead["across_series"][0]["mean"] == pytest.approx(sum(means))
+    assert "All series together" in senbd("forecast net.nc")
+    Path("edges.csv").write_text("a,b\n1,0\n")
+    assert "a row for each target" in senbd.refuses(f"fit {NETWORK} --edges edges.csv")
+
+
+@pytest.mark.parametrize(
+    ("times", "window", "expected"),
+    [
+        (pd.period_range("2019", periods=40, freq="M"), "2019Q3 2020", ("2019-07", "2020-12", 18)),
+        (pd.date_range("2020", periods=70), "2020-01-31 2020-02", ("2020-01-31", "2020-02-29", 30)),
+        (
+            pd.date_range("2020", periods=80, freq="h", tz="Asia/Tokyo"),
+            "2020-01-02T01:00 2020-01-02",
+            ("2020-01-02 01:00+09:00", "2020-01-02 23:00+09:00", 23),
+        ),
+        (
+            [f"{year}-W{week:02}" for year in (2018, 2019, 2020) for week in range(1, 53)],
+            "2018-W50 2019",
+            ("2018-W50", "2019-W52", 55),
+        ),
+    ],
+)
+def test_start_and_end_are_included(senbd, times, window, expected):
+    pd.DataFrame({"time": times, "n": np.arange(len(times)) % 7}).to_csv("in.csv", index=False)
+    start, end = window.split()
+    data = senbd.json(f"forecast in.csv --start {start} --end {end} --model nbd {QUICK}")["data"]
+    assert (data["start"], data["end"], data["periods"]) == expected
+
+
+def test_lists_of_events(senbd):
+    senbd(f"fit coal_disasters --start 1850 --end 1900 {QUICK} --no-check -o coal.nc")
+    counts, dates = sb.load("coal.nc").model.counts, sb.load_dataset("coal_disasters")["date"]
+    assert (counts.index[0], counts.index[-1], counts.sum()) == (1850, 1900, (dates < 1901).sum())
+    Path("in.csv").write_text("when\n2024-01-05\n2024-01-19\n2024-03-02\n2024-06-30 23:00\n")
+    senbd(f"fit in.csv --events --freq MS --end 2024-06 {QUICK} --no-check -o dated.nc")
+    assert sb.load("dated.nc").model.counts.tolist() == [2, 0, 1, 0, 0, 1]
+
+
+def test_names_are_never_markup(senbd):
+    Path("in.csv").write_text(
+        "year,[/bold]:fire:\n" + "".join(f"{2000 + k},{k % 4}\n" for k in range(20))
+    )
+    assert "model of [/bold]:fire::" in senbd(f"fit in.csv {QUICK} --no-check")
+    assert "'[/red]'" in senbd.refuses("fit in.csv --count [/red]")
+    assert "[/red]" in senbd.refuses("[/red]")
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("fit nowhere.csv", "There is no file 'nowhere.csv'"),
+        ("fit .", "Cannot read"),
+        ("fit gap.csv", "pass --absent zero;"),
+        ("fit gap.csv --absent zero -o gap.csv", "is an input"),
+        ("fit sp_defaults -o no/fit.nc", "Cannot write no/fit.nc"),
+        ("compare sp_defaults --report .", "not a plain file"),
+        ("fit sp_defaults --model garch", "no model 'garch'"),
+        ("fit sp_defaults --model senbd,nbd", "takes one --model"),
+        (f"fit {NETWORK} --model nbd", "model of one series"),
+        ("fit sp_defaults --edges gap.csv", "--edges is for a network"),
+        ("fit sp_defaults --fix decay", "NAME=VALUE"),
+        ("compare sp_defaults --fix mu=1", "No model has a parameter 'mu'"),
+        ("fit sp_defaults --fix nu=1 --priors uniform", "cannot be combined"),
+        ("fit sp_defaults --start 2030", "runs from 1981 to 2024"),
+        ("fit sp_defaults --end soon", "--end must be one too"),
+        ("fit coal_disasters --count n", "--count has no effect on a list of events"),
+        ("fit gap.csv --events", "Give either --freq"),
+        ("compare sp_defaults --min-observations 9", "no effect without --lfo"),
+        ("compare sp_defaults --lfo --min-observations 44", "Lower --min-observations"),
+        ("compare sp_defaults --horizon 3", "no effect without --report"),
+        ("forecast sp_defaults --future gap.csv", "--future has no effect"),
+        ("simulate --M0 1 --nu 0.5 --K0 2", "cannot be mixed"),
+        ("simulate --M0 1 --nu 9", "exploded"),
+    ],
+)
+def test_bad_input_is_refused_before_the_work(senbd, line, message):
+    Path("gap.csv").write_text("year,n\n2001,4\n2002,7\n2004,2\n2005,1\n2006,3\n")
+    assert message in senbd.refuses(line)
+    assert [path.name for path in Path().iterdir()] == ["gap.csv"]
