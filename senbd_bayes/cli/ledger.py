@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from senbd_bayes.data.time_text import MONTHS
+from senbd_bayes.data.writing import replace_file
 from senbd_bayes.errors import DataError
-from senbd_bayes.models.storage import replace_file
 
 FORMAT = "senbd-batch-1"
 # The format comes last, so a row that has it is whole.

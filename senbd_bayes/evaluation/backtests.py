@@ -104,7 +104,8 @@ def backtest(
     check_probability(prob)
     first = spec.scored[check_min_observations(spec, min_observations) - 1] + 1
     stops = range(first, spec.scored[-1] + 1, check_count("step", step))
-    refit, rows = Refitter(spec, seed, options), []
+    refit = Refitter(spec, seed, options)
+    rows: list[dict[str, Any]] = []
     with progress_bar("Backtesting" if progressbar else None, len(stops)) as show:
         for done, stop in enumerate(stops, 1):
             if spec.is_scored[:, stop : stop + horizon].any():

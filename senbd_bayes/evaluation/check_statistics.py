@@ -4,7 +4,7 @@ import numpy as np
 
 from senbd_bayes.models.coordinates import Space
 from senbd_bayes.models.prior_families import prior_data
-from senbd_bayes.models.priors import apply_choices
+from senbd_bayes.models.priors import Choice, apply_choices
 from senbd_bayes.models.search import find_maximum
 from senbd_bayes.models.specification import Specification
 from senbd_bayes.process.distributions import FAMILIES
@@ -24,7 +24,7 @@ class SeriesStatistics:
 
     def __init__(self, spec: Specification, series: int) -> None:
         alone = spec.one_series(series, FAMILIES["moving_shape"], KERNELS["exponential"])
-        choices = {parameter.name: {} for parameter in alone.natural}
+        choices: dict[str, Choice] = {parameter.name: {} for parameter in alone.natural}
         choices["decay"] = prior_data("Uniform", lower=0.0, upper=MAX_DECAY)
         self._alone, self._parameters = alone, apply_choices(alone.natural, choices)
         self._missing = np.isnan(alone.values[0])

@@ -54,7 +54,8 @@ def compare(
     if not isinstance(fits, Mapping) or not fits:
         raise ValueError('compare needs a dictionary of fits by name, such as {"senbd": fit}.')
     check_same_data(fits)
-    rows, ranking = {}, {}
+    rows: dict[str, dict[str, object]] = {}
+    ranking = {}
     for name, fit in fits.items():
         results = {"waic": waic(fit), "loo": loo(fit)}
         if lfo:
@@ -68,7 +69,7 @@ def compare(
         rows[name] |= {
             "p_loo": results["loo"].p,
             "max_pareto_k": float(np.fmax.reduce(results["loo"].pareto_k.to_numpy())),
-            "warnings": " ".join(_doubts(fit, results)),
+            "warnings": " ".join(criteria_doubts(fit, results)),
         }
     criterion = "elpd_lfo" if lfo else "elpd_loo"
     table = pd.DataFrame(list(rows.values()), index=pd.Index(list(rows), name="model"))
@@ -122,7 +123,8 @@ def _contrasts(results: dict[str, ELPDData]) -> dict[str, np.ndarray]:
     }
 
 
-def _doubts(fit: Fit, results: Mapping[str, ELPDData]) -> list[str]:
+def criteria_doubts(fit: Fit, results: Mapping[str, ELPDData]) -> list[str]:
+    """Return a sentence for each reason to doubt a fit's criteria."""
     doubts = list(fit.diagnostics.problems)
     if (psis := results["loo"]).warning:
         count = int((psis.pareto_k > psis.good_k).sum())

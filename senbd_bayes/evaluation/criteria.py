@@ -73,7 +73,7 @@ def waic(fit: Fit) -> Waic:
     blocks = _term_blocks(require_fit(fit))
     lpd, p_i = np.hstack([[_log_mean_exp(terms), terms.var(axis=0, ddof=1)] for terms in blocks])
     warning = bool((p_i > MAX_TERM_VARIANCE).any())
-    return Waic(**_totals(fit, lpd - p_i, p_i), warning=warning, good_k=None)
+    return Waic(**_totals(fit, lpd - p_i, p_i), warning=warning, good_k=np.nan)
 
 
 def loo(fit: Fit) -> ELPDDataLOO:

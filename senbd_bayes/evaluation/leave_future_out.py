@@ -12,7 +12,13 @@ from arviz_stats.utils import ELPDDataLFO
 from senbd_bayes.evaluation.refits import Refitter, check_min_observations
 from senbd_bayes.inference.progress import progress_bar
 from senbd_bayes.models.fit import Fit, require_fit
-from senbd_bayes.models.sampling import Draws, Seed, integer_seed, posterior_dataset
+from senbd_bayes.models.sampling import (
+    Draws,
+    Seed,
+    integer_seed,
+    posterior_dataset,
+    time_coordinate,
+)
 from senbd_bayes.models.specification import Specification
 from senbd_bayes.process.likelihood import Filter
 
@@ -92,12 +98,19 @@ def lfo(
     seed = integer_seed(sampled["random_seed"] if random_seed is None else random_seed)
     refit = Refitter(spec, seed, options)
     label = f"Leave-future-out, {fit.model.title}" if progressbar else None
+    # ArviZ would strip the time zone from the user's labels, so it gets positions.
+    terms = fit.idata["log_likelihood"].to_dataset().assign_coords(time=spec.scored)
+    tree = xr.DataTree.from_dict({"log_likelihood": terms})
     with progress_bar(label, spec.scored.size) as show, warnings.catch_warnings():
         # Frequent refits cost time, not accuracy.
         warnings.filterwarnings("ignore", "LFO-CV triggered")
         result = arviz_stats.lfo_cv(
-            fit.idata, _Wrapper(refit, show), min_observations, 1, pointwise=True, method=method
+            tree, _Wrapper(refit, show), min_observations, 1, pointwise=True, method=method
         )
     refit.warn()
+    labels = time_coordinate(spec.counts.index[spec.scored[min_observations:]])
+    for name in ("elpd_i", "p_lfo_i", "pareto_k"):
+        if result[name] is not None:
+            result[name] = result[name].assign_coords(labels)
     result.warning = refit.doubtful > 0
     return result

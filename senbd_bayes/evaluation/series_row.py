@@ -3,15 +3,14 @@
 import hashlib
 import threading
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from senbd_bayes.data.counts import as_count_table
-from senbd_bayes.evaluation.comparison import _doubts
+from senbd_bayes.evaluation.comparison import criteria_doubts
 from senbd_bayes.evaluation.criteria import loo, waic
 from senbd_bayes.models.base import Model
 from senbd_bayes.models.estimate import information_criteria, labelled
@@ -97,19 +96,10 @@ def _fit(job: Job) -> Row:
     # `sample` would issue warnings, and catching those is not safe among threads.
     seed = series_seed(job.seed, job.name)
     with FILTER_LOCK:
-        model = _quiet_model(job)
+        model = job.model._quietly(job.counts, **job.options)
     draws = draw_posterior(model._spec, seed, cores=1, **job.sampler)
     with FILTER_LOCK:
         return _summarise(model, draws, seed)
-
-
-def _quiet_model(job: Job) -> Model:
-    """Build the model, hiding missing counts from the constructor, which would warn of them."""
-    table = as_count_table(job.counts, absent=job.options.get("absent", "error"))
-    complete = job.model(table.fillna(0), **job.options)
-    model = job.model._from_specification(replace(complete._spec, counts=table))
-    model._check_scored()
-    return model
 
 
 def _summarise(model: Model, draws: Draws, seed: int) -> Row:
@@ -125,7 +115,7 @@ def _summarise(model: Model, draws: Draws, seed: int) -> Row:
     lower, upper = np.quantile(fit._draws["nu"], [0.05, 0.95]).tolist()
     aic, bic = information_criteria(spec)
     criteria, diagnostics = {"waic": waic(fit), "loo": loo(fit)}, fit.diagnostics
-    doubts = _doubts(fit, criteria)
+    doubts = criteria_doubts(fit, criteria)
     if missing := int(np.isnan(spec.values).sum()):
         doubts.insert(0, f"{missing} of {spec.values.size} counts are missing, and not scored.")
     return {

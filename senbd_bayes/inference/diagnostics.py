@@ -40,7 +40,7 @@ class Diagnostics(NamedTuple):
             )
         if self.r_hat > MAX_R_HAT:
             found.append(
-                f"The chains disagree (R-hat {self.r_hat:.3f}, above {MAX_R_HAT}). Try more "
+                f"The chains disagree (R-hat {self.r_hat:.4f}, above {MAX_R_HAT}). Try more "
                 "tune and draws, or fix a parameter that the data does not determine."
             )
         if not (ess := min(self.ess_bulk, self.ess_tail)) >= MIN_ESS:

@@ -5,7 +5,7 @@ nu needs thousands of maxima.
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,9 @@ import numpy as np
 from senbd_bayes.inference.target import Target
 from senbd_bayes.process.jit import call_address, compiled, inner
 
+MANY_COORDINATES = 40
 _MAX_ITERATIONS = 300
+_TIE = 1e-8
 _DIFFERENCE = 1e-6
 _LONGEST_STEP = 3.0
 _NEGLIGIBLE_GAIN = 1e-10
@@ -28,17 +30,51 @@ class Peak(NamedTuple):
 
 
 def maximise(
-    target: Target, starts: Iterable[np.ndarray], lower: np.ndarray, upper: np.ndarray
+    target: Target,
+    starts: Iterable[np.ndarray],
+    lower: np.ndarray,
+    upper: np.ndarray,
+    groups: Sequence[np.ndarray] = (),
 ) -> Peak:
-    """Climb from each start and return the highest peak; the first of those that tie."""
-    best = None
-    for start in starts:
+    """Climb from each start and return the highest peak; the first of those that tie.
+
+    `groups` are sets of coordinates that barely affect one another. Each then comes from whichever
+    start served it best.
+    """
+
+    def climb(start: np.ndarray) -> Peak:
         point = np.minimum(np.maximum(start, lower), upper)
-        peak = Peak(point, *_climb(target.address, target.data, point, lower, upper))
-        if best is None or peak.value > best.value + 1e-8:
-            best = peak
-    assert best is not None
-    return best
+        return Peak(point, *_climb(target.address, target.data, point, lower, upper))
+
+    if lower.size <= MANY_COORDINATES:
+        best, *others = map(climb, starts)
+    else:
+        best, *others = (_approach(target, start, lower, upper) for start in starts)
+    for peak in others:
+        if peak.value > best.value + _TIE:
+            best, peak = peak, best
+        for group in groups:
+            point = best.point.copy()
+            point[group] = peak.point[group]
+            if (value := target(point)[0]) > best.value + _TIE:
+                best = Peak(point, value, False)
+    return best if best.converged else climb(best.point)
+
+
+def _approach(target: Target, start: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Peak:
+    """Get near a peak without the curvature, which takes a gradient for every coordinate."""
+    from scipy import optimize
+
+    def cost(point: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = target(point)
+        return -value, -gradient
+
+    bounds = optimize.Bounds(lower, upper)
+    options = {"maxiter": 2000, "ftol": 1e-11}
+    found = optimize.minimize(
+        cost, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+    )
+    return Peak(found.x, -found.fun, False)
 
 
 @inner

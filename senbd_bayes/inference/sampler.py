@@ -12,11 +12,13 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
+from senbd_bayes.inference.optimiser import maximise
 from senbd_bayes.inference.progress import progress_bar
 from senbd_bayes.inference.target import Target
 from senbd_bayes.process.jit import DOUBLES, c_callable, call_address
 
 _SIZE = numba.types.uint64
+_DIFFERENCE, _REACH = 1e-6, 50.0
 # Shorter runs end before a bar could be read.
 _QUIET_SECONDS = 0.5
 # nutpie's statistics that are kept, under the names that ArviZ looks for.
@@ -77,9 +79,22 @@ def _nutpie_model(target: Target, size: int, start: Callable[[int], np.ndarray])
     )
 
 
+def _scatter(target: Target, guesses: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mode, and its principal axes at one standard deviation but no longer than 1.
+
+    A chain that starts thousands of standard deviations out can tune itself to the way in and
+    never recover.
+    """
+    mode = maximise(target, guesses, guesses[0] - _REACH, guesses[0] + _REACH).point
+    steps = _DIFFERENCE * np.eye(mode.size)
+    slopes = np.array([target(mode - step)[1] - target(mode + step)[1] for step in steps])
+    curvatures, axes = np.linalg.eigh(np.nan_to_num(slopes + slopes.T) / (4 * _DIFFERENCE))
+    return mode, axes / np.sqrt(np.maximum(curvatures, 1))
+
+
 def run_nuts(
     target: Target,
-    centre: np.ndarray,
+    guesses: list[np.ndarray],
     *,
     draws: int,
     tune: int,
@@ -88,11 +103,14 @@ def run_nuts(
     progress: str | None,
     **options: Any,
 ) -> Chains:
-    """Sample from scattered starts around `centre`; `progress` labels the bar, None hides it."""
+    """Sample from around the mode found from `guesses`; `progress` labels the bar, if any."""
     import nutpie
 
+    centre, axes = _scatter(target, guesses)
+
     def start(chain_seed: int) -> np.ndarray:
-        return centre + np.random.default_rng(chain_seed).uniform(-1, 1, centre.size)
+        # Wider than the posterior, as R-hat needs.
+        return centre + axes @ np.random.default_rng(chain_seed).uniform(-2.5, 2.5, centre.size)
 
     finished = [0]
 

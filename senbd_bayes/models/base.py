@@ -31,6 +31,7 @@ class Model:
     _family: ClassVar[str]
     _excited: ClassVar[bool] = True
     _several: ClassVar[bool] = False
+    _announces_missing = True
 
     def __init__(
         self,
@@ -64,7 +65,7 @@ class Model:
         self._check_names(named)
         for parameter in spec.parameters if named else []:
             check_choice(parameter)
-        if (missing := np.isnan(spec.values)).any():
+        if self._announces_missing and (missing := np.isnan(spec.values)).any():
             first = format_period(table.index[missing.any(axis=0).argmax()])
             warnings.warn(
                 f"{missing.sum()} of {missing.size} counts are missing, the first at {first}. They "
@@ -77,6 +78,14 @@ class Model:
     def _from_specification(cls, spec: Specification) -> Self:
         model = cls.__new__(cls)
         model._spec = spec
+        return model
+
+    @classmethod
+    def _quietly(cls, counts: Any, **options: Any) -> Self:
+        """Build the model without the warning of missing counts, for callers that report them."""
+        model = cls.__new__(cls)
+        model._announces_missing = False
+        cls.__init__(model, counts, **options)
         return model
 
     def _edges(self, series: pd.Index) -> np.ndarray | None:

@@ -48,7 +48,8 @@ class Baseline:
             if 2 * harmonics > season:
                 raise ValueError(f"A season of {season:g} has at most {season // 2:g} harmonics.")
             season = float(season)
-        index, names, values = counts.index, (), np.empty((0, len(counts)))
+        index, values = counts.index, np.empty((0, len(counts)))
+        names: tuple[str, ...] = ()
         if covariates is not None:
             frame = _aligned("covariates", covariates, index)
             names, values = tuple(map(str, frame.columns)), frame.to_numpy().T.copy()

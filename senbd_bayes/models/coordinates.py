@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,8 @@ from senbd_bayes.models.density import (
     EXPONENTIAL,
     LINEAR,
     LOGISTIC,
+    STRETCH,
+    STRETCHED,
     PriorTerms,
     density_address,
     pack_density,
@@ -19,7 +21,7 @@ from senbd_bayes.models.density import (
 )
 from senbd_bayes.models.parameter import Parameter
 from senbd_bayes.process.kernels import KERNELS, MAX_GAMMA
-from senbd_bayes.process.layout import Structure, split_table
+from senbd_bayes.process.layout import Structure, split_parameters, split_table
 from senbd_bayes.process.parameters import alternatives
 
 _PRECISION = 1e-6  # how near the search goes to an end that it may not touch
@@ -41,6 +43,8 @@ class _Axis(NamedTuple):
             return share
         if share <= 0 or (self.kind == LOGISTIC and share >= 1):
             return 0.0  # The guess lies outside the prior's range.
+        if self.kind == STRETCHED:
+            return math.log(math.expm1(STRETCH * math.asinh(share / STRETCH)))
         return math.log(share if self.kind == EXPONENTIAL else share / (1 - share))
 
 
@@ -95,6 +99,8 @@ class Space:
             if parameter.fixed is not None:
                 fixed[parameter.slots] = parameter.fixed * parameter.allowed
         sizes = self._guess(self.kernel.starts[0]) | {"coef": 1 / term_scales}
+        ratios = split_parameters(np.arange(structure.size), structure.series)[1]
+        crossing = set(ratios) - set(ratios[:: structure.series + 1])
         self._axes, rows = [], []
         for parameter in self._standard:
             prior = parameter.standard
@@ -102,7 +108,11 @@ class Space:
             columns = (parameter.slots, prior.lower, prior.upper, sizes[parameter.name])
             entries = zip(*map(parameter.entries, (*columns, *prior.terms)), strict=True)
             for slot, lower, upper, size, *terms in entries:
-                if sampling:
+                if sampling and self._uses_levels and slot in crossing:
+                    # A doubtful edge has one peak at zero and one away from it. A logarithm would
+                    # give the two very different widths.
+                    axis = _Axis(STRETCHED, 0.0, 2 / math.sqrt(table.shape[1]))
+                elif sampling:
                     axis = _sampling_axis(lower, upper, size)
                 else:
                     finite_at_zero = not any(terms[1:4])
@@ -128,11 +138,19 @@ class Space:
             ends += [(-20.0, 20.0)] * self.custom.size
         self.lower, self.upper = np.array(ends).reshape(-1, 2).T.copy()
 
-    def _guess(self, shape: float, ratio: float = 1.0) -> dict[str, np.ndarray]:
-        """Return rough values for a kernel shape and a ratio of excitation to baseline."""
+    @property
+    def groups(self) -> list[np.ndarray]:
+        """The coordinates of each target series, if there are several."""
+        if self.structure.series == 1:
+            return []
+        targets = np.array([i for p in self._standard for i in np.nonzero(p.allowed)[0]])
+        return [np.flatnonzero(targets == i) for i in range(self.structure.series)]
+
+    def _guess(self, shape: float) -> dict[str, Any]:
+        """Return rough values for a kernel shape, with as much excitation as baseline."""
         several = bool(self.parameters[0].dims)
         mean, omega = (self._means, self._omegas) if several else (self._means[0], self._omegas[0])
-        nu = ratio / (1 + ratio)
+        nu, ratio = 0.5, 1.0
         guess = {"M0": mean * (1 - nu), "nu": nu, self.kernel.parameter: shape, "coef": 0.0}
         guess |= {"omega": omega, "inverse_size": omega / mean}
         if several:
@@ -144,12 +162,20 @@ class Space:
             guess |= alternatives(guess)
         return guess | {"M0": mean, "nu": ratio} if self._uses_levels else guess
 
-    def start(self, shape: float, ratio: float = 1.0) -> np.ndarray:
+    def start(self, shape: float) -> np.ndarray:
         """Return the point of a rough guess."""
-        guess = self._guess(shape, ratio)
+        guess = self._guess(shape)
         values = [value for p in self._standard for value in p.entries(guess[p.name])]
         point = np.array([axis.locate(v) for axis, v in zip(self._axes, values, strict=True)])
         return point if self.custom is None else np.append(point, self.custom.start)
+
+    def starts(self) -> list[np.ndarray]:
+        """Return guesses that differ in the kernel's shape, along which there may be many peaks."""
+        free = [p.natural_name for p in self.parameters if p.fixed is None]
+        shapes = self.kernel.starts
+        return [
+            self.start(shape) for shape in (shapes if self.kernel.parameter in free else shapes[:1])
+        ]
 
     def stated(self, points: np.ndarray) -> dict[str, np.ndarray]:
         """Return the stated parameters, fixed ones included, with a row for each point."""
@@ -186,4 +212,5 @@ def _summarise(table: np.ndarray, series: int) -> tuple[np.ndarray, np.ndarray, 
     lagged[:, :first] -= before[:, :first][:, ::-1]
     later, earlier = filled[:, 1:], filled[:, :-1]
     jumps = ((later - earlier) ** 2 / (later + earlier + 1)).sum(axis=1) / periods
-    return lagged / (periods - first), means, np.maximum(jumps - 1, 0.3)
+    # Any positive values give valid coordinates, so a series with no past is no special case.
+    return (lagged + 1e-3) / (periods - first), means, np.maximum(jumps - 1, 0.3)

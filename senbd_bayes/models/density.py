@@ -5,9 +5,9 @@ nothing is compiled per model. A point becomes a parameter vector in three steps
 
 1. Each coordinate is mapped into its range.
 2. Optionally, M0 and the branching ratios are recovered from the *level*, the average of the
-   conditional means, and from the *ratios* of each excitation to the baseline. The data fixes the
-   level tightly whatever nu is, which bends the posterior of (M0, nu) into a narrow curved ridge.
-   In these coordinates the ridge is straight.
+   conditional means, and from *ratios*: of a series' own excitation to its baseline, and of each
+   other series' to those two together. The data fixes the level tightly whatever nu is, which
+   bends the posterior of (M0, nu) into a narrow curved ridge. Here the ridge is straight.
 3. The priors are scored, and the paper's parameters, if stated, become the natural ones.
 """
 
@@ -31,8 +31,10 @@ from senbd_bayes.process.likelihood import likelihood_address, pack, unpack
 from senbd_bayes.process.recursion import fill_baseline, fill_lag_shares
 from senbd_bayes.process.vector_math import dot
 
-# The coordinate u stands for shift + scale * f(u), with f one of these.
-LINEAR, EXPONENTIAL, LOGISTIC = range(3)
+# The coordinate u stands for shift + scale * f(u), with f one of these. STRETCHED is exponential
+# at both ends, and about linear from 1 to STRETCH.
+LINEAR, EXPONENTIAL, LOGISTIC, STRETCHED = range(4)
+STRETCH = 10.0
 _SLOT, _KIND, _SHIFT, _SCALE, _PRIOR = range(5)
 _ADDRESS, _COORDINATES, _LIKELIHOOD_START, _LENGTH, _JACOBIAN, _LEVELS = range(6)
 _STATES_L0, _STATES_BETA, _STATES_K0, _STATES_SIZE, _HEADER = range(6, 11)
@@ -41,8 +43,9 @@ _STATES_L0, _STATES_BETA, _STATES_K0, _STATES_SIZE, _HEADER = range(6, 11)
 class PriorTerms(NamedTuple):
     """The coefficients of a log prior density, up to its constant.
 
-    With ``z = (x - centre) * precision`` it is ``linear x + inverse / x + log_x log(x)
-    + log_squared log(x)^2 + log_complement log(1 - x) + square z^2 + student log(1 + z^2)``.
+    With x the value less `origin` and ``z = precision x``, it is ``linear x + inverse / x
+    + log_x log(x) + log_squared log(x)^2 + log_complement log(1 - x) + square z^2
+    + student log(1 + z^2)``.
     """
 
     linear: Any = 0.0
@@ -50,7 +53,7 @@ class PriorTerms(NamedTuple):
     log_x: Any = 0.0
     log_squared: Any = 0.0
     log_complement: Any = 0.0
-    centre: Any = 0.0
+    origin: Any = 0.0
     precision: Any = 0.0
     square: Any = 0.0
     student: Any = 0.0
@@ -83,6 +86,7 @@ def pack_density(
 
 @inlined
 def _log_prior(x: float, terms: np.ndarray) -> tuple[float, float]:
+    x -= terms[5]
     value, slope = terms[0] * x, terms[0]
     if terms[1] != 0:
         value += terms[1] / x
@@ -94,7 +98,7 @@ def _log_prior(x: float, terms: np.ndarray) -> tuple[float, float]:
     if terms[4] != 0:
         value += terms[4] * math.log1p(-x)
         slope -= terms[4] / (1 - x)
-    z = (x - terms[5]) * terms[6]
+    z = x * terms[6]
     value += terms[7] * z * z + (terms[8] * math.log1p(z * z) if terms[8] != 0 else 0.0)
     return value, slope + 2 * z * terms[6] * (terms[7] + terms[8] / (1 + z * z))
 
@@ -109,6 +113,17 @@ def _map_coordinate(u: float, row: np.ndarray) -> tuple[float, float, float, flo
         return row[_SHIFT] + size, size, u, 1.0
     small = math.exp(-abs(u))
     share, spread = (1.0 if u > 0 else small) / (1 + small), small / (1 + small) ** 2
+    if row[_KIND] == STRETCHED:
+        soft = (max(u, 0.0) + math.log1p(small)) / STRETCH
+        sinh = math.sinh(soft)
+        cosh = math.sqrt(1 + sinh * sinh)
+        value, log_slope = row[_SHIFT] + row[_SCALE] * STRETCH * sinh, math.log(cosh * share)
+        return (
+            value,
+            row[_SCALE] * cosh * share,
+            log_slope,
+            1 - share + share * sinh / cosh / STRETCH,
+        )
     return row[_SHIFT] + row[_SCALE] * share, row[_SCALE] * spread, math.log(spread), 1 - 2 * share
 
 
@@ -134,8 +149,7 @@ def _averages(
         lags = fill_lag_shares(kernels[i], shares)
         for j in range(series):
             past = lagged[j * periods : j * periods + lags]
-            # Any positive function will do, so a series with no past is no special case.
-            per_branching[i * series + j] = average = dot(past, shares[0]) + 1e-3 / periods
+            per_branching[i * series + j] = average = dot(past, shares[0])
             by_shape[i * series + j] = dot(past, shares[1]) / average
     if structure.terms:
         baseline = np.empty((series, periods))
@@ -175,15 +189,18 @@ def _log_density(
 
     averages = _averages(structure, mapped, table, data[fixed + size :]) if data[_LEVELS] else work
     for i in range(series if data[_LEVELS] else 0):
-        first, parts = series * (1 + i), 1.0
+        first = series * (1 + i)
+        own, parts = first + i, 1.0
         for slot in range(first, first + series):
-            parts += mapped[slot]
-        base = mapped[i] / parts
+            parts += mapped[slot] if slot != own else 0.0
+        unaided = mapped[i] / parts
+        base = unaided / (1 + mapped[own])
         stated[i] = base / averages[0, i]
-        total -= jacobian * math.log(parts * averages[0, i])
+        total += jacobian * math.log(stated[i] / mapped[i])
         for slot in range(first, first + series):
-            stated[slot] = base * mapped[slot] / averages[0, slot]
-            total += jacobian * math.log(base / averages[0, slot]) if is_free[slot] else 0.0
+            per_ratio = (base if slot == own else unaided) / averages[0, slot]
+            stated[slot] = per_ratio * mapped[slot]
+            total += jacobian * math.log(per_ratio) if is_free[slot] else 0.0
     for slot in range(size):
         natural[slot] = stated[slot]
         if stated_only:
@@ -224,16 +241,22 @@ def _log_density(
 
     for i in range(series if data[_LEVELS] else 0):
         first, base = series * (1 + i), stated[i] * averages[0, i]
-        by_log_base = by_log_M0 = slope[i] * stated[i] + jacobian
+        own = first + i
+        unaided = base * (1 + mapped[own])
+        by_log_level = by_log_base = by_log_M0 = slope[i] * stated[i] + jacobian
         for slot in range(first, first + series):
             by_log_branching = slope[slot] * stated[slot] + jacobian * is_free[slot]
-            by_log_base += by_log_branching
+            by_log_level += by_log_branching
+            by_log_base += by_log_branching if slot == own else 0.0
             slope[series * (1 + series) + i] -= by_log_branching * averages[1, slot]
         for slot in range(size - (series - i) * terms, size - (series - i - 1) * terms):
             slope[slot] -= by_log_M0 * averages[0, slot]
-        slope[i] = (by_log_base - jacobian) / mapped[i]
+        slope[i] = (by_log_level - jacobian) / mapped[i]
         for slot in range(first, first + series):
-            slope[slot] = base * (slope[slot] / averages[0, slot] - by_log_base / mapped[i])
+            if slot == own:
+                slope[slot] = base * (slope[slot] / averages[0, slot] - by_log_base / unaided)
+            else:
+                slope[slot] = unaided * (slope[slot] / averages[0, slot] - by_log_level / mapped[i])
     for k in range(point.size):
         out[k] = slope[int(rows[k, _SLOT])] * work[5, k] + jacobian * work[6, k]
     return total

@@ -16,10 +16,8 @@ from senbd_bayes.process.layout import split_parameters
 from senbd_bayes.process.likelihood import BASELINE
 from senbd_bayes.process.parameters import NATURAL_NAME, domain
 
-_NO_EXCITATION = (
-    "no excitation. Past counts do not raise later ones, so the kernel has no effect and is not "
-    "estimated."
-)
+_NO_EXCITATION = "no excitation. Past counts do not raise later ones."
+_NO_KERNEL = "without excitation the kernel has no effect, so this is not an estimate."
 _NO_EDGE = "no excitation of these targets by these sources."
 _NO_MEMORY = (
     "no memory past one period. The likelihood is flat there, so any large beta or gamma fits as "
@@ -144,11 +142,14 @@ def _bounds(spec: Specification, values: dict[str, np.ndarray]) -> list[tuple[li
     if spec.kernel is not None:
         name, shape = "branching" if spec.several else "nu", spec.kernel.parameter
         note(name, values[name] < NEGLIGIBLE, _NO_EDGE if spec.several else _NO_EXCITATION)
-        note(shape, has_no_memory(spec.kernel.code, values[shape]), _NO_MEMORY)
-        note(shape, abs(values[shape] - spec.kernel.endless_memory) < 1e-5, _ENDLESS_MEMORY)
-    if name := spec.family.parameter:
-        omega = values[name] * (1 if name == "omega" else np.nanmean(spec.values))
-        note(name, omega < NEGLIGIBLE, _NO_OVERDISPERSION)
+        excited = np.atleast_2d(values[name]).max(axis=1).reshape(values[shape].shape) >= NEGLIGIBLE
+        endless = abs(values[shape] - spec.kernel.endless_memory) < 1e-5
+        note(shape, excited & has_no_memory(spec.kernel.code, values[shape]), _NO_MEMORY)
+        note(shape, excited & endless, _ENDLESS_MEMORY)
+        note(shape, ~excited, _NO_KERNEL)
+    if dispersion := spec.family.parameter:
+        omega = values[dispersion] * (1 if dispersion == "omega" else np.nanmean(spec.values))
+        note(dispersion, omega < NEGLIGIBLE, _NO_OVERDISPERSION)
     level = values[spec.public_name("M0")]
     if spec.kernel is not None:
         note("M0", level < NEGLIGIBLE / len(spec.counts), _NO_BASELINE)

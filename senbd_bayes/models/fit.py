@@ -158,8 +158,8 @@ class Fit:
             infinite if ``nu >= 1`` in that many draws.
         """
         impact = self.total_impact().to_numpy().reshape(self._draws["branching"].shape)
-        others = ~np.eye(impact.shape[-1], dtype=bool)
-        columns = {}
+        others = np.eye(self._spec.structure.series) == 0
+        columns: dict[str, np.ndarray] = {}
         for names, matrix in (
             (("impact", "lower", "upper"), impact),
             (("direct", "direct_lower", "direct_upper"), self._draws["branching"]),

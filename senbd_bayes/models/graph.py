@@ -9,6 +9,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import _support_point
+from pymc.distributions.transforms import Interval
 from pymc.logprob.abstract import _logprob
 from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
 from pytensor.tensor.random.op import RandomVariable
@@ -49,7 +50,7 @@ class CountsRV(RandomVariable):
         paths = simulate_paths(running, table.reshape(table.shape[-2:]), rng, self.presample)
         if paths.exploded.any():
             warnings.warn(
-                f"Some simulated paths exploded, and are held at {EXPLOSION_LIMIT:g} events a period.",
+                f"Some paths exploded, and are held at {EXPLOSION_LIMIT:g} events a period.",
                 ReliabilityWarning,
                 stacklevel=1,
             )
@@ -104,6 +105,8 @@ def create_variable(parameter: Parameter, name: str) -> Any:
         family = getattr(pm, prior["dist"])
         arguments = {key: np.asarray(value) for key, value in prior.get("kwargs", {}).items()}
         if not parameter.is_truncated:
+            if prior["dist"] == "Wald":  # PyMC's own transform overlooks its shift.
+                arguments["default_transform"] = Interval(lower=np.min(standard.lower))
             variable = family(own_name, **arguments, dims=dims)
         else:
             ends = {"lower": standard.lower, "upper": standard.upper}

@@ -51,12 +51,12 @@ class StandardPrior(NamedTuple):
 def _normal(
     mu: Any = 0.0, sigma: Any = 1.0, lower: Any = -np.inf, upper: Any = np.inf
 ) -> StandardPrior:
-    terms = PriorTerms(centre=mu, precision=1 / sigma, square=-0.5)
+    terms = PriorTerms(origin=mu, precision=1 / sigma, square=-0.5)
     return StandardPrior("norm", (mu, sigma), terms, lower, upper)
 
 
 def _student(nu: Any, mu: Any = 0.0, sigma: Any = 1.0, lower: Any = -np.inf) -> StandardPrior:
-    terms = PriorTerms(centre=mu, precision=1 / (sigma * np.sqrt(nu)), student=-(nu + 1) / 2)
+    terms = PriorTerms(origin=mu, precision=1 / (sigma * np.sqrt(nu)), student=-(nu + 1) / 2)
     return StandardPrior("t", (nu, mu, sigma), terms, lower)
 
 
@@ -71,6 +71,11 @@ def _gamma(alpha: Any, beta: Any) -> StandardPrior:
 
 def _inverse_gamma(alpha: Any, beta: Any) -> StandardPrior:
     return StandardPrior("invgamma", (alpha, 0, beta), PriorTerms(inverse=-beta, log_x=-alpha - 1))
+
+
+def _wald(mu: Any, lam: Any, alpha: Any = 0.0) -> StandardPrior:
+    terms = PriorTerms(origin=alpha, linear=-lam / (2 * mu**2), inverse=-lam / 2, log_x=-1.5)
+    return StandardPrior("invgauss", (mu / lam, alpha, lam), terms, lower=alpha)
 
 
 def _beta(alpha: Any, beta: Any) -> StandardPrior:
@@ -95,6 +100,7 @@ _FAMILIES: dict[str, list[Callable[..., StandardPrior]]] = {
     "Gamma": [_gamma, lambda mu, sigma: _gamma((mu / sigma) ** 2, mu / sigma**2)],
     "Exponential": [lambda lam: _gamma(1.0, lam), lambda scale: _gamma(1.0, 1 / scale)],
     "InverseGamma": [_inverse_gamma],
+    "Wald": [_wald],
     "Beta": [_beta],
     "Uniform": [_uniform],
 }

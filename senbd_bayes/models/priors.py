@@ -98,8 +98,9 @@ def default_priors(
     priors = {
         "M0": prior_data("LogNormal", mu=mu[each], sigma=sigma[each]),
         "nu": prior_data("HalfNormal", sigma=1.0),
+        # Both vanish at endless memory, where the data cannot bound nu.
         "decay": prior_data("Beta", alpha=1.0, beta=2.0),
-        "gamma": prior_data("LogNormal", mu=0.8, sigma=0.45),
+        "gamma": prior_data("Wald", mu=1.5, lam=1.0, alpha=1.0),
         # Half-Cauchy spans any scale, and its density at zero lets the MAP say "none".
         "omega": prior_data("HalfCauchy", beta=np.sqrt(np.maximum(means, 1))[each]),
         "inverse_size": prior_data("HalfCauchy", beta=0.5),
@@ -117,11 +118,12 @@ def _branching_prior(means: np.ndarray, edges: np.ndarray) -> PriorData:
     own = np.eye(len(means), dtype=bool)
     # nu is at least the largest own ratio, so each must be tighter when there are more of them.
     own_scale = 1 / ndtri((1 + _STEADY_SHARE ** (1 / len(means))) / 2)
-    # A target's sources share one budget. Scaling by the means leaves nu unchanged.
+    # A target's sources share one budget, and the Cauchy tail lets a few of them be large. A sum of
+    # n such terms grows as n log n. Scaling by the means leaves nu unchanged.
     sources = np.maximum((edges & ~own).sum(axis=1, keepdims=True), 1)
-    cross_scale = 0.15 / sources * means[:, None] / means
+    cross_scale = 0.15 / (sources * (1 + np.log(sources) / 2)) * means[:, None] / means
     return prior_data(
-        "HalfStudentT", nu=np.where(own, 100.0, 2.0), sigma=np.where(own, own_scale, cross_scale)
+        "HalfStudentT", nu=np.where(own, 100.0, 1.0), sigma=np.where(own, own_scale, cross_scale)
     )
 
 

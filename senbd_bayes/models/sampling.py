@@ -9,6 +9,7 @@ import xarray as xr
 
 from senbd_bayes import __version__
 from senbd_bayes.inference.diagnostics import MAX_DIVERGENT_SHARE
+from senbd_bayes.inference.optimiser import MANY_COORDINATES
 from senbd_bayes.inference.sampler import run_nuts
 from senbd_bayes.models.specification import Specification
 from senbd_bayes.process.parameters import check_count
@@ -71,20 +72,22 @@ def draw_posterior(
     if not spec.free:
         raise ValueError("Every parameter is fixed, so there is nothing to sample. Free one.")
     space = spec.space(spec.parameters, sampling=True)
-    centre = space.start(space.kernel.starts[0])
-    # Estimating the correlations of many coordinates costs more than it gains.
-    adaptation = "low_rank" if centre.size <= 40 else "diag"
+    size = space.lower.size
     # Custom priors run in Python, where threads would only queue.
-    cores = 1 if space.custom else min(chains, available_cores())
-    options = {"adaptation": adaptation, "cores": cores} | options
+    options.setdefault("cores", 1 if space.custom else min(chains, available_cores()))
+    # Estimating the correlations of many coordinates costs more than it gains.
+    options.setdefault("adaptation", "low_rank" if size <= MANY_COORDINATES else "diag")
+    if options["adaptation"] == "low_rank":
+        # nutpie's own cutoff of 2 leaves moderate correlations in place.
+        options.setdefault("mass_matrix_eigval_cutoff", 1.2)
     for accept in _TARGET_ACCEPT if target_accept is None else (target_accept,):
         settings["target_accept"] = accept
         points, statistics = run_nuts(
-            space.target, centre, seed=seed, progress=progress, **settings, **options
+            space.target, space.starts()[::2], seed=seed, progress=progress, **settings, **options
         )
         if statistics["diverging"].mean() <= MAX_DIVERGENT_SHARE:
             break
-    points = points.reshape(-1, centre.size)
+    points = points.reshape(-1, size)
     custom = space.custom.log_density(points) if space.custom else None
     return Draws(space.stated(points), statistics, settings | {"random_seed": seed}, custom)
 

@@ -23,13 +23,11 @@ class Maximum(NamedTuple):
 
 
 def find_maximum(space: Space, shapes: Iterable[float] | None = None) -> Maximum:
-    """Search from several kernel shapes, since only along the shape are there several peaks."""
+    """Search from the space's own starts, or from some kernel shapes."""
     free = {p.natural_name: p for p in space.parameters if p.fixed is None}
     kernel = space.kernel
-    if shapes is None:
-        shapes = kernel.starts if kernel.parameter in free else kernel.starts[:1]
-    starts = [space.start(shape) for shape in shapes]
-    peak = maximise(space.target, starts, space.lower, space.upper)
+    starts = space.starts() if shapes is None else [space.start(shape) for shape in shapes]
+    peak = maximise(space.target, starts, space.lower, space.upper, space.groups)
     if not np.isfinite(peak.value):
         raise ValueError(
             "The counts have zero probability wherever the search began. Check the fixed values "

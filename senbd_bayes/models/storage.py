@@ -2,8 +2,6 @@
 
 import json
 import os
-import shutil
-import uuid
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +11,7 @@ import xarray as xr
 
 from senbd_bayes import __version__
 from senbd_bayes.data.time_index import decode_index, encode_index, plot_times
+from senbd_bayes.data.writing import replace_file
 from senbd_bayes.errors import DataError
 from senbd_bayes.models.base import Model
 from senbd_bayes.models.baseline import Baseline
@@ -41,23 +40,6 @@ def is_saved_fit(path: str | os.PathLike[str]) -> bool:
     """Return whether a file starts as a netCDF-4 file does."""
     with open(path, "rb") as file:
         return file.read(len(_HDF5_SIGNATURE)) == _HDF5_SIGNATURE
-
-
-def replace_file(path: str | os.PathLike[str], write: Any) -> None:
-    """Call `write` on a file beside `path`, then move it into place, so a failure loses nothing."""
-    target = Path(os.path.realpath(Path(path).expanduser()))
-    if not target.parent.is_dir() or target.is_dir():
-        raise DataError(f"Cannot write {path}: give the name of a file in a folder that exists.")
-    partial = target.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        write(partial)
-        with open(partial, "rb+") as file:
-            os.fsync(file.fileno())
-        if target.exists():
-            shutil.copymode(target, partial)
-        os.replace(partial, target)
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 def save(fit: Fit, path: str | os.PathLike[str]) -> None:

@@ -70,7 +70,7 @@ def c_callable(signature: Any) -> Callable[[Callable[..., Any]], Callable[[], in
         @cache
         def build() -> Any:
             types = (signature.args, signature.return_type)
-            callback = CFunc(function, types, {}, {"error_model": "numpy"})
+            callback: Any = CFunc(function, types, {}, {"error_model": "numpy"})
             callback._cache = _AnnouncingCache(function)
             callback.compile()
             return callback

@@ -102,7 +102,8 @@ def count_states(kind: int, length: int) -> int:
     """Return how many states the kernel needs for a series of this length."""
     if kind == EXPONENTIAL:
         return 1
-    return int(math.log(GRID_TOP * length / GRID_BOTTOM_TIMES_LENGTH) / GRID_STEP) + 3
+    needed = int(math.log(GRID_TOP * length / GRID_BOTTOM_TIMES_LENGTH) / GRID_STEP) + 3
+    return (needed + 31) // 32 * 32  # Vector instructions take whole blocks faster than a part.
 
 
 RATE, WEIGHT, RATE_SLOPE, WEIGHT_SLOPE = range(4)

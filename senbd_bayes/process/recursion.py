@@ -10,6 +10,7 @@ import numpy as np
 
 from senbd_bayes.process.jit import inlined, inner, reassociating
 from senbd_bayes.process.kernels import RATE, RATE_SLOPE, WEIGHT, WEIGHT_SLOPE
+from senbd_bayes.process.vector_math import dot
 
 
 @inner
@@ -40,17 +41,60 @@ def excitation(kernels: np.ndarray, state: np.ndarray, i: int) -> float:
 
 
 @inlined
+def offspring_of(branching: np.ndarray, events: np.ndarray, i: int, t: int) -> float:
+    """Return the events that those of period `t` will cause directly in series `i`."""
+    series, total = events.shape[0], 0.0
+    for j in range(series):
+        total += branching[i * series + j] * events[j, t]
+    return total
+
+
+@reassociating
+def _step(kernels: np.ndarray, state: np.ndarray, i: int, offspring: float) -> float:
+    """Let the states of series `i` decay and add `offspring`; return the new `excitation`."""
+    total = 0.0
+    for k in range(state.shape[1]):
+        state[i, k] = moved = kernels[i, RATE, k] * state[i, k] + offspring
+        total += kernels[i, WEIGHT, k] * moved
+    return total
+
+
+@inlined
 def advance(
     kernels: np.ndarray, branching: np.ndarray, events: np.ndarray, t: int, state: np.ndarray
 ) -> None:
     """Let the states decay by a period and add the events of period `t`."""
-    series = state.shape[0]
-    for i in range(series):
-        offspring = 0.0
-        for j in range(series):
-            offspring += branching[i * series + j] * events[j, t]
-        for k in range(state.shape[1]):
-            state[i, k] = kernels[i, RATE, k] * state[i, k] + offspring
+    for i in range(state.shape[0]):
+        _step(kernels, state, i, offspring_of(branching, events, i, t))
+
+
+@inner
+def _runs_by_series(kernels: np.ndarray, counts: np.ndarray) -> bool:
+    """Whether each series has one state and needs no other's mean.
+
+    The same steps can then be taken a series at a time with the state in a register, which is
+    several times faster.
+    """
+    missing = 0
+    for i in range(counts.shape[0] if counts.shape[0] > 1 else 0):
+        for t in range(counts.shape[1]):
+            missing += math.isnan(counts[i, t])
+    return kernels.shape[2] == 1 and missing == 0
+
+
+@inner
+def _fill_offspring(
+    branching: np.ndarray, events: np.ndarray, i: int, skipped: int, out: np.ndarray
+) -> None:
+    """Write `offspring_of` for every period, leaving out the source `skipped`."""
+    series = events.shape[0]
+    for t in range(out.size):
+        out[t] = 0.0
+    for j in range(series):
+        ratio = branching[i * series + j]
+        if j != skipped and ratio != 0:
+            for t in range(out.size):
+                out[t] += ratio * events[j, t]
 
 
 @inner
@@ -64,29 +108,43 @@ def run_forward(
     events: np.ndarray,
 ) -> None:
     """Write the means and the events fed back (the mean where a count is missing); move `state`."""
-    if state.size == 1:
-        # The same steps with the state in a register, which is several times faster.
-        rate, weight, nu, z = kernels[0, RATE, 0], kernels[0, WEIGHT, 0], branching[0], state[0, 0]
-        for t in range(counts.shape[1]):
-            means[0, t] = mean = baseline[0, t] + weight * z
-            events[0, t] = fed = mean if math.isnan(counts[0, t]) else counts[0, t]
-            z = rate * z + nu * fed
-        state[0, 0] = z
+    series, periods = counts.shape
+    if _runs_by_series(kernels, counts):
+        others = np.empty(periods)
+        for i in range(series):
+            _fill_offspring(branching, counts, i, i, others)
+            rate, weight, z = kernels[i, RATE, 0], kernels[i, WEIGHT, 0], state[i, 0]
+            own = branching[i * series + i]
+            for t in range(periods):
+                means[i, t] = mean = baseline[i, t] + weight * z
+                events[i, t] = fed = mean if math.isnan(counts[i, t]) else counts[i, t]
+                z = rate * z + (own * fed + others[t])
+            state[i, 0] = z
         return
-    for t in range(counts.shape[1]):
-        for i in range(counts.shape[0]):
-            means[i, t] = mean = baseline[i, t] + excitation(kernels, state, i)
+    added = np.empty(series)
+    for i in range(series):
+        added[i] = excitation(kernels, state, i)
+    for t in range(periods):
+        for i in range(series):
+            means[i, t] = mean = baseline[i, t] + added[i]
             events[i, t] = mean if math.isnan(counts[i, t]) else counts[i, t]
-        advance(kernels, branching, events, t, state)
+        for i in range(series):
+            added[i] = _step(kernels, state, i, offspring_of(branching, events, i, t))
 
 
 @reassociating
-def _shape_sensitivity(kernels: np.ndarray, ahead: np.ndarray, slope: np.ndarray, i: int) -> float:
-    total = 0.0
-    for k in range(ahead.shape[1]):
-        through_rate = kernels[i, WEIGHT, k] * kernels[i, RATE_SLOPE, k] * slope[i, k]
-        total += kernels[i, WEIGHT_SLOPE, k] * ahead[i, k] + through_rate
-    return total
+def _step_back(
+    kernels: np.ndarray, ahead: np.ndarray, i: int, direct: float
+) -> tuple[float, float]:
+    """Like `_step`, but also return the slope in the shape, which `ahead[i, 1]` carries."""
+    total = total_slope = 0.0
+    for k in range(ahead.shape[2]):
+        rate, weight, later = kernels[i, RATE, k], kernels[i, WEIGHT, k], ahead[i, 0, k]
+        ahead[i, 1, k] = slope = rate * ahead[i, 1, k] + kernels[i, RATE_SLOPE, k] * later
+        ahead[i, 0, k] = later = rate * later + direct
+        total += weight * later
+        total_slope += kernels[i, WEIGHT_SLOPE, k] * later + weight * slope
+    return total, total_slope
 
 
 @inner
@@ -101,40 +159,41 @@ def run_backward(
 ) -> None:
     """Add the gradient in the branching matrix and the kernel's shape, from that in the means.
 
-    `ahead` is the same recursion run backwards over `by_mean`, and `slope` its derivative in the
-    rate, so no forward state needs storing. `by_mean` gains what missing counts pass on.
+    This is the same recursion run backwards over `by_mean`, with its derivative in the shape, so no
+    forward state needs storing. `by_mean` gains what missing counts pass on.
     """
     series, states = kernels.shape[0], kernels.shape[2]
-    if series * states == 1:
-        rate, weight, nu = kernels[0, RATE, 0], kernels[0, WEIGHT, 0], branching[0]
-        later = later_slope = total = total_slope = 0.0
-        for t in range(counts.shape[1] - 1, -1, -1):
-            total += events[0, t] * later
-            total_slope += events[0, t] * later_slope
-            if math.isnan(counts[0, t]):
-                by_mean[0, t] += nu * weight * later
-            later_slope = later + rate * later_slope
-            later = by_mean[0, t] + rate * later
-        by_branching[0] += weight * total
-        through_rate = weight * kernels[0, RATE_SLOPE, 0] * total_slope
-        by_shape[0] += nu * (kernels[0, WEIGHT_SLOPE, 0] * total + through_rate)
+    if _runs_by_series(kernels, counts):
+        work = np.empty((3, counts.shape[1]))
+        for i in range(series):
+            rate, weight, own = (
+                kernels[i, RATE, 0],
+                kernels[i, WEIGHT, 0],
+                branching[i * series + i],
+            )
+            later = later_slope = 0.0
+            for t in range(counts.shape[1] - 1, -1, -1):
+                work[0, t], work[1, t] = later, later_slope
+                if math.isnan(counts[i, t]):
+                    by_mean[i, t] += own * weight * later
+                later_slope = later + rate * later_slope
+                later = by_mean[i, t] + rate * later
+            for j in range(series):
+                by_branching[i * series + j] += weight * dot(events[j], work[0])
+            _fill_offspring(branching, events, i, -1, work[2])
+            by_shape[i] += kernels[i, WEIGHT_SLOPE, 0] * dot(work[2], work[0])
+            by_shape[i] += weight * kernels[i, RATE_SLOPE, 0] * dot(work[2], work[1])
         return
-    ahead, slope = np.zeros((series, states)), np.zeros((series, states))
+    ahead, by_offspring = np.zeros((series, 2, states)), np.zeros((series, 2))
     for t in range(counts.shape[1] - 1, -1, -1):
         for i in range(series):
-            by_offspring = excitation(kernels, ahead, i)
-            offspring = 0.0
             for j in range(series):
-                offspring += branching[i * series + j] * events[j, t]
-                by_branching[i * series + j] += by_offspring * events[j, t]
+                by_branching[i * series + j] += by_offspring[i, 0] * events[j, t]
                 if math.isnan(counts[j, t]):
-                    by_mean[j, t] += branching[i * series + j] * by_offspring
-            by_shape[i] += offspring * _shape_sensitivity(kernels, ahead, slope, i)
+                    by_mean[j, t] += branching[i * series + j] * by_offspring[i, 0]
+            by_shape[i] += offspring_of(branching, events, i, t) * by_offspring[i, 1]
         for i in range(series):
-            direct = by_mean[i, t]
-            for k in range(states):
-                slope[i, k] = ahead[i, k] + kernels[i, RATE, k] * slope[i, k]
-                ahead[i, k] = direct + kernels[i, RATE, k] * ahead[i, k]
+            by_offspring[i, 0], by_offspring[i, 1] = _step_back(kernels, ahead, i, by_mean[i, t])
 
 
 @reassociating

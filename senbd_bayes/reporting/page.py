@@ -10,12 +10,12 @@ from typing import Any
 import jinja2
 
 from senbd_bayes import __version__
+from senbd_bayes.data.writing import replace_file
 from senbd_bayes.errors import ReliabilityWarning
 from senbd_bayes.evaluation.forecasts import Forecast, forecast
 from senbd_bayes.models.description import data_line
 from senbd_bayes.models.fit import Fit, median_and_interval
 from senbd_bayes.models.sampling import Seed
-from senbd_bayes.models.storage import replace_file
 from senbd_bayes.process.parameters import check_count
 from senbd_bayes.reporting import tables, wording
 from senbd_bayes.reporting.analysis import Analysis, analyse

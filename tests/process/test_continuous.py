@@ -4,13 +4,10 @@ import mpmath
 import numpy as np
 import pandas as pd
 import pytest
+from oracles import LEVEL, SIGMAS
 from scipy import integrate, optimize, special, stats
 
 import senbd_bayes as sb
-
-# A simulated figure may miss by this many standard errors, and a test statistic by this p-value.
-SIGMAS = 4.5
-LEVEL = 1e-4
 
 
 def assert_mean(series, expected, batches=50):

@@ -7,13 +7,10 @@ import mpmath
 import numpy as np
 import pandas as pd
 import pytest
+from oracles import LEVEL, SIGMAS
 from scipy import special, stats
 
 import senbd_bayes as sb
-
-# A simulated figure may miss by this many standard errors, and a test statistic by this p-value.
-SIGMAS = 4.5
-LEVEL = 1e-4
 
 COUNTS = np.array([3, 0, 12, 7, 25, 9, 0, 1, 4, 16])
 KERNELS = pytest.mark.parametrize("kernel", [{"beta": 0.7}, {"gamma": 1.8}, {}], ids=str)

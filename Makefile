@@ -1,0 +1,42 @@
+# Every target sets up .venv from the pinned versions in requirements.txt by itself.
+BIN := .venv/bin
+READY := .venv/.ready
+
+.PHONY: demo test notebooks bench calibrate pins
+
+demo: $(READY)
+	$(BIN)/senbd compare sp_defaults --end 2020 --seed 1 --report report.html
+
+test: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/pytest -q -n 2 --dist loadfile
+
+notebooks: $(READY)
+	$(BIN)/python scripts/run_notebooks.py --store
+
+bench: $(READY) .venv-stan/.ready
+	$(BIN)/python -m benchmarks.speed --stan-python .venv-stan/bin/python
+	$(BIN)/python -m benchmarks.waits
+	$(BIN)/python -m benchmarks.many_series
+
+calibrate: $(READY)
+	$(BIN)/python -m calibration
+
+# After a change to the dependencies in pyproject.toml.
+pins: $(READY)
+	$(BIN)/uv pip compile --quiet pyproject.toml --extra dev --universal --python-version 3.12 \
+		--no-header --no-annotate --output-file requirements.txt
+
+$(READY): requirements.txt pyproject.toml
+	@test -x $(BIN)/pip || { python=$$(scripts/find-python) && "$$python" -m venv .venv; }
+	$(BIN)/pip install --quiet --disable-pip-version-check --no-deps --requirement requirements.txt
+	$(BIN)/pip install --quiet --disable-pip-version-check --no-deps --no-build-isolation --editable .
+	@touch $@
+
+# PyStan has an environment of its own, so that it stays out of the project's dependencies.
+.venv-stan/.ready: benchmarks/requirements-stan.txt
+	@python=$$(scripts/find-python) && "$$python" -m venv .venv-stan
+	.venv-stan/bin/pip install --quiet --disable-pip-version-check --requirement $<
+	@touch $@

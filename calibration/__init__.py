@@ -1,0 +1,1 @@
+"""Long simulation studies of whether the posteriors and the verdicts can be believed."""

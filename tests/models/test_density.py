@@ -1,0 +1,88 @@
+"""The compiled density against the likelihood, SciPy's priors and a numerical Jacobian."""
+
+import numpy as np
+import pymc as pm
+import pytest
+from pymc_extras.prior import Prior
+
+import senbd_bayes as sb
+from senbd_bayes.models.prior_families import _FAMILIES, standard_prior
+
+pytestmark = pytest.mark.filterwarnings("ignore::senbd_bayes.errors.DataWarning")
+STANDARD = [
+    Prior("Normal", mu=0.4, sigma=2),
+    Prior("HalfNormal", sigma=2),
+    Prior("TruncatedNormal", mu=1, sigma=2, lower=0.1, upper=3),
+    Prior("StudentT", nu=4, mu=1, sigma=2),
+    Prior("HalfStudentT", nu=3, sigma=2),
+    Prior("Cauchy", alpha=1, beta=2),
+    Prior("HalfCauchy", beta=2),
+    Prior("LogNormal", mu=-1, sigma=2),
+    Prior("Gamma", alpha=2, beta=3),
+    Prior("Gamma", mu=2, sigma=3),
+    Prior("Exponential", lam=3),
+    Prior("Exponential", scale=3),
+    Prior("InverseGamma", alpha=3, beta=2),
+    Prior("Wald", mu=1.5, lam=2, alpha=0.1),
+    Prior("Beta", alpha=2, beta=3),
+    Prior("Uniform", lower=0.1, upper=2),
+]
+BASELINE = {"season": 6, "covariates": np.linspace(5, 9, 30), "exposure": np.arange(1, 31)}
+CASES = {
+    "default": (sb.SENBD, {}),
+    "baseline": (sb.SENBD, BASELINE | {"presample": 3}),
+    "power": (sb.Hawkes, BASELINE | {"kernel": "power"}),
+    "nbd": (sb.NBD, BASELINE),
+    "fixed shape": (sb.NBINGARCH, {}),
+    "uniform": (sb.SENBD, {"priors": "uniform"}),
+    "uniform, power": (sb.NBINGARCH, {"priors": "uniform", "kernel": "power"}),
+    "K0 fixed": (sb.SENBD, {"priors": {"K0": 2}}),
+    "network": (sb.MultiSENBD, BASELINE | {"edges": [[1, 1, 0], [0, 0, 1], [1, 1, 1]]}),
+    "network, power": (sb.MultiHawkes, {"kernel": "power"}),
+} | {str(prior): (sb.SENBD, {"priors": {"nu": prior}}) for prior in STANDARD}
+
+
+def differences(function, point, step=1e-5):
+    shifts = step * np.eye(point.size)
+    return np.array([(function(point + h) - function(point - h)) / (2 * step) for h in shifts])
+
+
+@pytest.mark.parametrize("sampling", [True, False])
+@pytest.mark.parametrize("case", CASES)
+def test_value_and_gradient(case, sampling):
+    model, options = CASES[case]
+    rng = np.random.default_rng(1)
+    counts = rng.negative_binomial(2, 0.2, (30, 3 if "network" in case else 1)).astype(float)
+    counts[[4, 17], 0] = np.nan
+    spec = model(counts, **options)._spec
+    space = spec.space(spec.parameters, sampling)
+
+    def free_entries(point):
+        stated = space.stated(point[None])
+        return np.concatenate([stated[p.name][0][p.allowed].ravel() for p in spec.free])
+
+    def definition(point):
+        stated = space.stated(point[None])
+        total = spec.filter(spec.vectors(stated)).log_likelihood(spec.table).sum()
+        total += sum(p.standard.log_density(stated[p.name][0])[p.allowed].sum() for p in spec.free)
+        return total + sampling * np.linalg.slogdet(differences(free_entries, point))[1]
+
+    centre = space.start(space.kernel.starts[0])
+    points = np.clip(
+        centre + rng.uniform(-0.5, 0.5, (3, centre.size)), space.lower + 0.1, space.upper - 0.1
+    )
+    assert np.ptp([space.target(point)[0] - definition(point) for point in points]) < 1e-6
+    numerical = differences(lambda point: space.target(point)[0], points[0])
+    np.testing.assert_allclose(space.target(points[0])[1], numerical, rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.parametrize("prior", STANDARD, ids=str)
+def test_standard_priors_mean_what_they_do_in_pymc(prior):
+    x = np.array([0.2, 0.5, 0.9])
+    law = getattr(pm, prior.distribution).dist(**{k: float(v) for k, v in prior.parameters.items()})
+    expected = pm.logp(law, x).eval(mode="FAST_COMPILE")
+    np.testing.assert_allclose(standard_prior(prior.to_dict()).log_density(x), expected, rtol=1e-6)
+
+
+def test_every_standard_prior_is_tested():
+    assert len(STANDARD) == sum(len(forms) for forms in _FAMILIES.values())
