@@ -10,6 +10,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from pymc_extras.prior import Prior
 from scipy import stats
 
 import senbd_bayes as sb
@@ -44,8 +45,6 @@ class CountedTwice(Specification):
 
 
 def _specification(case: str, counts: np.ndarray) -> Specification:
-    from pymc_extras.prior import Prior
-
     model, kernel, names = CASES[case]
     priors = {
         "M0": Prior("LogNormal", mu=1.5, sigma=0.7),
@@ -86,4 +85,4 @@ def uniformity(case: str, data_sets: int, wrong: bool = False, each: Callable = 
     rows = each(one_data_set, [case] * data_sets, range(data_sets), [wrong] * data_sets)
     bins = pd.DataFrame(rows) * BINS // (KEPT + 1)
     p_values = bins.apply(lambda rank: stats.chisquare(np.bincount(rank, minlength=BINS)).pvalue)
-    return (p_values * len(p_values)).clip(upper=1)
+    return p_values * len(p_values)

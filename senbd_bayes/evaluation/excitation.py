@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from senbd_bayes.models.fit import Fit
+from senbd_bayes.models.specification import Specification
 
 # The log-likelihood that freeing nu and the kernel must gain. The kernel is unidentified when there
 # is no excitation, so no chi-squared law applies; the calibration measures the false claims.
@@ -21,9 +21,8 @@ class Evidence(NamedTuple):
     found: bool
 
 
-def excitation_evidence(fit: Fit) -> Evidence | None:
-    """Test the fit's model against itself with nu at zero; None if nu is not estimated."""
-    spec = fit._spec
+def excitation_evidence(spec: Specification) -> Evidence | None:
+    """Test a model against itself with nu at zero; None if nu is not estimated."""
     free = {parameter.natural_name: parameter for parameter in spec.free}
     name = "branching" if spec.several else "nu"
     if spec.kernel is None or name not in free:

@@ -50,7 +50,7 @@ class Analysis:
     @cached_property
     def evidence(self) -> Evidence | None:
         """The verdict on excitation; None if no fit can give one."""
-        return excitation_evidence(self.fits[self.featured])
+        return excitation_evidence(self.fits[self.featured]._spec)
 
     @cached_property
     def estimates(self) -> dict[str, MapEstimate]:

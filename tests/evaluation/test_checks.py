@@ -56,9 +56,9 @@ def test_sparse_series_and_seeds():
 
 
 def test_the_evidence_for_excitation_is_a_likelihood_ratio(sp_fits):
-    assert excitation_evidence(sp_fits["senbd"]) == (
+    assert excitation_evidence(sp_fits["senbd"]._spec) == (
         pytest.approx(205.0931 - 192.1143, abs=1e-3),
         True,
     )
-    assert excitation_evidence(sp_fits["nbd"]) is None
-    assert not excitation_evidence(sb.SENBD([9, 1] * 20).sample(random_seed=1)).found
+    assert excitation_evidence(sp_fits["nbd"]._spec) is None
+    assert not excitation_evidence(sb.SENBD([9, 1] * 20)._spec).found

@@ -46,7 +46,8 @@ def terms_and_gradient(spec, mode):
 def test_the_loop_and_the_scan_agree_and_numba_runs_the_loop(case, monkeypatch):
     spec, rng = small_model(case)._spec, np.random.default_rng(1)
     arguments = spec.vectors(draw_stated(spec, 1, rng))[0], spec.table, rng.normal(size=12)
-    plain = terms_and_gradient(spec, PLAIN)(*arguments)
+    with pytensor.config.change_flags(mode=PLAIN):
+        plain = terms_and_gradient(spec, PLAIN)(*arguments)
 
     from pytensor.link.numba.dispatch.basic import numba_funcify_and_cache_key as lower
 
@@ -81,7 +82,8 @@ def test_pymc_scores_the_density_that_we_sample(case):
     ours = spec.filter(spec.vectors(stated)).log_likelihood(spec.table).sum()
     ours += sum(p.standard.log_density(stated[p.name]).sum() for p in spec.free)
     point = {spec.public_name(name): rows[0] for name, rows in stated.items()}
-    assert graph.compile_logp(mode=PLAIN)(point) == pytest.approx(ours, rel=1e-7)
+    with pytensor.config.change_flags(mode=PLAIN):
+        assert graph.compile_logp(mode=PLAIN)(point) == pytest.approx(ours, rel=1e-7)
     assert {v.name for v in graph.free_RVs + graph.deterministics} == spec.varying_names()
 
 

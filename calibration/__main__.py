@@ -1,0 +1,42 @@
+"""Run the studies and print their tables; fail if the ranks do."""
+
+import argparse
+import os
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+
+from calibration import ranks, verdicts
+
+LENGTHS = [40, 200, 1000]
+STUDIES = {
+    "coverage": (verdicts.covers, [0.3, 0.7, 0.95], 300),
+    "choice": (verdicts.chooses, list(verdicts.TRUTHS), 100),
+    "claims": (verdicts.claims, list(verdicts.UNEXCITED), 1000),
+}
+
+
+def main() -> None:
+    """Run the studies that the command line names, or all."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=["ranks", *STUDIES])
+    chosen, failures = parser.parse_args().only or ["ranks", *STUDIES], []
+    os.environ["OMP_NUM_THREADS"] = "1"
+    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
+        if "ranks" in chosen:
+            print(f"Ranks in 500 data sets: the smallest adjusted p-value, against {ranks.LEVEL}")
+            for case, wrong in [*((case, False) for case in ranks.CASES), ("SE-NBD", True)]:
+                p_values = ranks.uniformity(case, 500, wrong, pool.map)
+                name = case + ", wrong on purpose" * wrong
+                print(f"  {name:26} {min(p_values.min(), 1):.2g} ({p_values.idxmin()})", flush=True)
+                if (p_values.min() < ranks.LEVEL) != wrong:
+                    failures.append(name)
+        for name, (study, cases, data_sets) in STUDIES.items():
+            if name in chosen:
+                table = verdicts.rates(study, cases, LENGTHS, data_sets, pool.map)
+                print(f"\n{name}, {data_sets} data sets a row\n{table.round(3)}", flush=True)
+    if failures:
+        raise SystemExit(f"Calibration failed: {'; '.join(failures)}")
+
+
+if __name__ == "__main__":
+    main()

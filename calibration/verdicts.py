@@ -1,0 +1,80 @@
+"""How often intervals cover, criteria choose well and the report is fooled, with default priors."""
+
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+import senbd_bayes as sb
+from senbd_bayes.evaluation.excitation import excitation_evidence
+from senbd_bayes.models.sampling import draw_posterior
+from senbd_bayes.reporting.analysis import analyse
+
+SAMPLER = {"draws": 500, "chains": 2, "cores": 1}
+MODELS = {model.title: model for model in (sb.SENBD, sb.Hawkes, sb.NBD)}
+TRUTHS = {
+    "SE-NBD": {"M0": 5, "nu": 0.5, "decay": 0.5, "omega": 3},
+    "Hawkes": {"M0": 5, "nu": 0.5, "decay": 0.5},
+    "NBD": {"M0": 10, "omega": 3},
+}
+UNEXCITED = {
+    "Poisson": {"M0": 10},
+    "overdispersed": {"M0": 10, "omega": 3},
+    "sparse": {"M0": 0.5, "omega": 1},
+}
+
+
+def _simulate(parameters: dict, periods: int, number: int) -> np.ndarray:
+    process = sb.DiscreteProcess(**parameters)
+    rng = np.random.default_rng([periods, number, round(100 * process.nu), round(process.omega)])
+    return process.simulate(periods, random_seed=rng)[0].to_numpy()
+
+
+def covers(nu: float, periods: int, number: int) -> dict[str, float]:
+    """Say where the truth lies against SE-NBD's 90% interval of nu."""
+    spec = sb.SENBD(_simulate(TRUTHS["SE-NBD"] | {"nu": nu}, periods, number))._spec
+    draws = draw_posterior(spec, number, **SAMPLER).stated["nu"]
+    lower, median, upper = np.quantile(draws, [0.05, 0.5, 0.95])
+    return {
+        "covered": lower <= nu <= upper,
+        "too low": upper < nu,
+        "too high": lower > nu,
+        "median": median,
+        "width": upper - lower,
+    }
+
+
+def chooses(truth: str, periods: int, number: int) -> dict[str, float]:
+    """Say whether each criterion picks the true model, and whether a report finds excitation."""
+    counts = _simulate(TRUTHS[truth], periods, number)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", sb.ReliabilityWarning)  # The runs are short on purpose.
+        fits = {
+            name: model(counts).sample(random_seed=number, progressbar=False, **SAMPLER)
+            for name, model in MODELS.items()
+        }
+        first = max(periods // 2, periods - 50)
+        table = sb.compare(fits, lfo=True, min_observations=first, progressbar=False)
+    picks = {name: table[name].idxmin() for name in ("aic", "bic")}
+    picks |= {name: table[f"elpd_{name}"].idxmax() for name in ("waic", "loo", "lfo")}
+    by_loo = table.sort_values("elpd_loo", ascending=False)
+    evidence = analyse(fits, comparison=by_loo, checks={}).evidence
+    return {name: pick == truth for name, pick in picks.items()} | {"excitation": evidence.found}
+
+
+def claims(truth: str, periods: int, number: int) -> dict[str, float]:
+    """Say whether a report on SE-NBD alone finds excitation in counts that have none."""
+    spec = sb.SENBD(_simulate(UNEXCITED[truth], periods, number))._spec
+    return {"claimed": excitation_evidence(spec).found}
+
+
+def rates(
+    study: Callable, cases: list, lengths: list[int], data_sets: int, each: Callable = map
+) -> pd.DataFrame:
+    """Return the means of a study's results, with a row for each case and length."""
+    runs = pd.MultiIndex.from_product(
+        [cases, lengths, range(data_sets)], names=["truth", "periods", "number"]
+    )
+    rows = pd.DataFrame(each(study, *zip(*runs, strict=True)), index=runs)
+    return rows.groupby(["truth", "periods"], sort=False).mean()

@@ -1,0 +1,30 @@
+"""Run every notebook from top to bottom, in this Python."""
+
+import argparse
+import tempfile
+from pathlib import Path
+
+import nbformat
+from nbclient import NotebookClient
+
+NOTEBOOKS = sorted((Path(__file__).parent.parent / "notebooks").glob("*.ipynb"))
+
+
+def run(path: Path) -> nbformat.NotebookNode:
+    """Return a notebook with fresh outputs; any cell that fails raises."""
+    notebook = nbformat.read(path, as_version=4)
+    with tempfile.TemporaryDirectory() as folder:
+        resources = {"metadata": {"path": folder}}
+        NotebookClient(notebook, timeout=600, record_timing=False, resources=resources).execute()
+    return notebook
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--store", action="store_true", help="write the outputs back")
+    store = parser.parse_args().store
+    for path in NOTEBOOKS:
+        print(path.name, flush=True)
+        notebook = run(path)
+        if store:
+            nbformat.write(notebook, path)
