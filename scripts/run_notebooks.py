@@ -6,6 +6,7 @@ from pathlib import Path
 
 import nbformat
 from nbclient import NotebookClient
+from traitlets.config import Config
 
 NOTEBOOKS = sorted((Path(__file__).parent.parent / "notebooks").glob("*.ipynb"))
 
@@ -14,8 +15,14 @@ def run(path: Path) -> nbformat.NotebookNode:
     """Return a notebook with fresh outputs; any cell that fails raises."""
     notebook = nbformat.read(path, as_version=4)
     with tempfile.TemporaryDirectory() as folder:
-        resources = {"metadata": {"path": folder}}
-        NotebookClient(notebook, timeout=600, record_timing=False, resources=resources).execute()
+        options = {
+            "timeout": 600,
+            "record_timing": False,
+            "resources": {"metadata": {"path": folder}},
+        }
+        # Over TCP, other users of the machine could listen in.
+        sockets = Config({"KernelManager": {"transport": "ipc", "ip": f"{folder}/kernel"}})
+        NotebookClient(notebook, config=sockets, **options).execute()
     return notebook
 
 

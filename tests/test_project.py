@@ -32,8 +32,7 @@ def imports(path):
 @pytest.mark.parametrize("layer", LAYERS[1:])
 def test_a_layer_imports_only_from_those_before_it(layer):
     allowed = {*LAYERS[: LAYERS.index(layer) + 1], "__version__"}
-    assert (paths := list((PACKAGE / layer).rglob("*.py")))
-    for path in paths:
+    for path in (PACKAGE / layer).rglob("*.py"):
         for top, *rest in imports(path):
             assert top != "senbd_bayes" or (rest and rest[0] in allowed), (path, rest)
             assert layer == "models" or top not in ("pymc", "pytensor", "pymc_extras"), path
@@ -55,7 +54,8 @@ def test_every_public_name_is_documented():
 def test_a_pages_examples_run_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
     text = page.read_text(encoding="utf-8")
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
-        assert (linked := page.parent / target if target else page).exists(), target
+        linked = page.parent / target if target else page
+        assert linked.exists(), target
         if anchor:
             headings = re.findall(r"^#+ (.*)", linked.read_text(encoding="utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]

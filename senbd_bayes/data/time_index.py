@@ -21,6 +21,7 @@ __all__ = [
     "encode_index",
     "format_period",
     "future_index",
+    "plain_times",
     "plot_times",
 ]
 
@@ -125,7 +126,7 @@ def future_index(index: pd.Index, horizon: int) -> pd.Index:
 
 
 def plot_times(index: pd.Index) -> np.ndarray:
-    """Return values for a Matplotlib axis or a netCDF coordinate.
+    """Return values for a Matplotlib axis.
 
     Periods (their starts) and dates (local time) give naive ``datetime64``, numbers stay as they
     are, durations give days, and labels that do not read as times give positions.
@@ -140,6 +141,15 @@ def plot_times(index: pd.Index) -> np.ndarray:
     if isinstance(times, pd.TimedeltaIndex):
         times = times / pd.Timedelta(days=1)
     return times.to_numpy(copy=True)
+
+
+def plain_times(index: pd.Index) -> np.ndarray:
+    """Return distinct labels that netCDF and nutpie can hold: text, numbers or naive dates."""
+    if index.inferred_type == "string":
+        return index.to_numpy(dtype=object)
+    if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
+        index = index.tz_convert("UTC")  # Local times repeat when the clocks go back.
+    return plot_times(index)
 
 
 def _as_times(index: pd.Index) -> pd.Index | None:

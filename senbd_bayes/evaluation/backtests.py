@@ -14,10 +14,10 @@ from senbd_bayes.evaluation.forecasts import continue_paths
 from senbd_bayes.evaluation.refits import Refitter, check_min_observations
 from senbd_bayes.inference.progress import progress_bar
 from senbd_bayes.models.base import Model
-from senbd_bayes.models.fit import Fit, check_probability, median_and_interval
+from senbd_bayes.models.fit import Fit, median_and_interval
 from senbd_bayes.models.sampling import Seed, integer_seed
+from senbd_bayes.process.arguments import check_count, check_probability
 from senbd_bayes.process.layout import split_parameters
-from senbd_bayes.process.parameters import check_count
 
 
 @dataclass(frozen=True, repr=False)

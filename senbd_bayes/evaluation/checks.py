@@ -13,7 +13,7 @@ from senbd_bayes.evaluation.check_statistics import STATISTICS, SeriesStatistics
 from senbd_bayes.inference.progress import progress_bar
 from senbd_bayes.models.fit import Fit, require_fit
 from senbd_bayes.models.sampling import Seed, available_cores
-from senbd_bayes.process.parameters import check_count
+from senbd_bayes.process.arguments import check_count
 from senbd_bayes.process.simulation import EXPLOSION_LIMIT, simulate_paths
 
 TAIL = 0.025

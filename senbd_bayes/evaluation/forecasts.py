@@ -11,11 +11,11 @@ import xarray as xr
 
 from senbd_bayes.data.time_index import future_index
 from senbd_bayes.errors import ReliabilityWarning
-from senbd_bayes.models.fit import Fit, check_probability, median_and_interval, require_fit
+from senbd_bayes.models.fit import Fit, median_and_interval, require_fit
 from senbd_bayes.models.sampling import Seed, time_coordinate
 from senbd_bayes.models.specification import Specification
+from senbd_bayes.process.arguments import check_count, check_probability
 from senbd_bayes.process.layout import make_table
-from senbd_bayes.process.parameters import check_count
 from senbd_bayes.process.simulation import EXPLOSION_LIMIT, Paths, check_size, simulate_paths
 
 
@@ -183,7 +183,7 @@ def forecast(
     later = spec.baseline.future(index, spec.counts.columns, exposure, covariates)
     table = make_table(np.zeros((series, horizon)), 0, *spec.baseline.rows(later, len(spec.counts)))
     paths = continue_paths(spec, vectors, table, np.random.default_rng(random_seed))
-    coords = {"chain": range(fit._shape[0]), "draw": range(fit._shape[1]), **time_coordinate(index)}
+    coords = fit._labels | time_coordinate(index)
     counts = paths.counts.swapaxes(1, 2).astype(np.int64)
     if spec.several:
         coords["series"] = spec.coords["series"]

@@ -16,6 +16,7 @@ from senbd_bayes.models.sampling import (
     Draws,
     Seed,
     integer_seed,
+    log_likelihood_group,
     posterior_dataset,
     time_coordinate,
 )
@@ -87,20 +88,18 @@ def lfo(
     """
     spec = require_fit(fit)._spec
     check_min_observations(spec, min_observations)
-    if "log_likelihood" not in fit.idata.children:
+    chains, draws = fit._shape
+    if not (groups := log_likelihood_group(spec, fit._vectors, chains)):
         raise ValueError(
             f"Leave-future-out holds all terms in memory, and {spec.scored.size:,} periods "
             "are too many. Use backtest with a large step instead."
         )
     sampled = fit.idata["posterior"].attrs
-    chains, draws = fit._shape
     options = {"draws": draws, "chains": chains, "tune": int(sampled["tune"])} | options
     seed = integer_seed(sampled["random_seed"] if random_seed is None else random_seed)
     refit = Refitter(spec, seed, options)
     label = f"Leave-future-out, {fit.model.title}" if progressbar else None
-    # ArviZ would strip the time zone from the user's labels, so it gets positions.
-    terms = fit.idata["log_likelihood"].to_dataset().assign_coords(time=spec.scored)
-    tree = xr.DataTree.from_dict({"log_likelihood": terms})
+    tree = xr.DataTree.from_dict(groups)
     with progress_bar(label, spec.scored.size) as show, warnings.catch_warnings():
         # Frequent refits cost time, not accuracy.
         warnings.filterwarnings("ignore", "LFO-CV triggered")
@@ -112,5 +111,7 @@ def lfo(
     for name in ("elpd_i", "p_lfo_i", "pareto_k"):
         if result[name] is not None:
             result[name] = result[name].assign_coords(labels)
+    if result.n_data_points == 1:
+        result.se = np.nan
     result.warning = refit.doubtful > 0
     return result

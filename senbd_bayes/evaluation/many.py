@@ -16,7 +16,7 @@ from senbd_bayes.inference.progress import progress_bar
 from senbd_bayes.models.base import Model
 from senbd_bayes.models.sampling import Seed, available_cores, integer_seed
 from senbd_bayes.models.single import SENBD
-from senbd_bayes.process.parameters import check_count
+from senbd_bayes.process.arguments import check_count
 
 # An executor does not tell its size.
 ASSUMED_WORKERS = 64

@@ -10,7 +10,7 @@ from senbd_bayes.errors import ReliabilityWarning
 from senbd_bayes.inference.diagnostics import MAX_DIVERGENT_SHARE, chains_disagree
 from senbd_bayes.models.sampling import Draws, child_seed, draw_posterior
 from senbd_bayes.models.specification import Specification
-from senbd_bayes.process.parameters import check_count
+from senbd_bayes.process.arguments import check_count
 
 
 def check_min_observations(spec: Specification, min_observations: int) -> int:

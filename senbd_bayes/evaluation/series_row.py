@@ -16,7 +16,7 @@ from senbd_bayes.models.base import Model
 from senbd_bayes.models.estimate import information_criteria, labelled
 from senbd_bayes.models.fit import Fit
 from senbd_bayes.models.sampling import Draws, draw_posterior, posterior_dataset
-from senbd_bayes.process.parameters import check_count
+from senbd_bayes.process.arguments import check_count
 
 type Row = dict[str, Any]
 

@@ -18,10 +18,11 @@ from senbd_bayes.models.estimate import MapEstimate, find_map
 from senbd_bayes.models.fit import Fit
 from senbd_bayes.models.priors import check_choice, plain_choices
 from senbd_bayes.models.sampling import Seed, draw_posterior, inference_data, integer_seed
-from senbd_bayes.models.specification import CENTRED_M0, Specification
+from senbd_bayes.models.specification import AT_ORIGIN, CENTRED_M0, Specification
+from senbd_bayes.process.arguments import check_count
 from senbd_bayes.process.distributions import FAMILIES
 from senbd_bayes.process.kernels import kernel_named
-from senbd_bayes.process.parameters import NATURAL_NAME, check_count, check_names, check_value
+from senbd_bayes.process.parameters import NATURAL_NAME, check_names, check_value
 
 
 class Model:
@@ -49,15 +50,13 @@ class Model:
         table = as_count_table(counts, several=self._several, absent=absent)
         requested = plain_choices(priors)
         named = [] if isinstance(requested, str) else list(requested)
-        chosen_kernel = kernel_named(kernel)
+        chosen_kernel, centred = kernel_named(kernel), set(named).isdisjoint(AT_ORIGIN)
         self._spec = spec = Specification(
             family=FAMILIES[self._family],
             kernel=chosen_kernel if self._excited else None,
             counts=table,
             presample=check_count("presample", presample, minimum=0),
-            baseline=Baseline.checked(
-                table, exposure, covariates, season, harmonics, centred="M0" not in named
-            ),
+            baseline=Baseline.checked(table, exposure, covariates, season, harmonics, centred),
             edges=self._edges(table.columns),
             requested=requested,
         )
@@ -102,8 +101,11 @@ class Model:
 
     def _check_names(self, names: list[str]) -> None:
         check_names(names, self._spec.known_names, self.title)
-        if "M0" in names and CENTRED_M0 in names:
-            raise ValueError(f"Give either M0 or {CENTRED_M0}, not both.")
+        if CENTRED_M0 in names and (others := [name for name in names if name in AT_ORIGIN]):
+            raise ValueError(
+                f"{others[0]} is about covariates of zero, and {CENTRED_M0} about their means. "
+                f"Use M0, or else {CENTRED_M0} with nu and omega."
+            )
 
     def __repr__(self) -> str:
         spec = self._spec
@@ -160,6 +162,17 @@ class Model:
                 "pm.sample or pm.find_MAP with model=model.pymc_model, or build the model again."
             )
 
+    def _box_problems(self) -> list[str]:
+        if self._spec.requested != "uniform":
+            return []
+        best = self._spec.derive(self._spec.most_likely.values)
+        return [
+            f"The likelihood is highest at infinite {p.name}, so the posterior shows only the "
+            "uniform box, and is falsely sure. Use the default priors."
+            for p in self._spec.free
+            if p.name in ("K0", "L0", "size") and np.isinf(best[p.name])
+        ]
+
     def log_likelihood(self, **parameters: Any) -> pd.Series:
         """Return ``log p(x_t | past)`` for each scored period.
 
@@ -188,9 +201,13 @@ class Model:
                 stated[parameter.name] = parameter.fixed * parameter.allowed
             else:
                 raise ValueError(f"log_likelihood needs a value for {parameter.natural_name}.")
-        if spec.baseline.covariate_names and given["M0"]:
-            origin = spec.baseline.centres - spec.baseline.means * (given["M0"] == CENTRED_M0)
-            stated["M0"] = stated["M0"] * np.exp((stated["coef"] * origin).sum(axis=-1))
+        if spec.baseline.covariate_names:
+            baseline, at_mean = spec.baseline, (given["M0"] or spec.public_name("M0")) == CENTRED_M0
+            effects = (stated["coef"] * baseline.means).sum(axis=-1)
+            # The table's covariates may be centred or not, whichever baseline was given.
+            for name in stated.keys() & AT_ORIGIN:
+                shift = baseline.centred - (name == "M0" and at_mean)
+                stated[name] = stated[name] * np.exp(shift * effects)
         vectors = spec.vectors({name: np.asarray(value)[None] for name, value in stated.items()})
         terms = spec.filter(vectors).log_likelihood(spec.table)[0, spec.scored]
         return pd.Series(terms, index=spec.counts.index[spec.scored], name="log_likelihood")
@@ -256,6 +273,6 @@ class Model:
             **options,
         )
         fit = Fit(self, inference_data(self._spec, drawn))
-        if problems := fit.diagnostics.problems:
+        if problems := fit.diagnostics.problems + self._box_problems():
             warnings.warn(f"{self.title}: {' '.join(problems)}", ReliabilityWarning, stacklevel=2)
         return fit

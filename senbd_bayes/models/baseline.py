@@ -9,7 +9,7 @@ import pandas as pd
 
 from senbd_bayes.data.time_index import format_period
 from senbd_bayes.errors import DataError
-from senbd_bayes.process.parameters import check_count
+from senbd_bayes.process.arguments import check_count
 
 
 @dataclass(frozen=True, eq=False)

@@ -87,6 +87,7 @@ class Space:
         sampling: bool,
     ) -> None:
         self.structure, self.table, self.parameters = structure, table, parameters
+        self._term_scales = term_scales
         self.kernel = next(k for k in KERNELS.values() if k.code == structure.kernel)
         free = [parameter for parameter in parameters if parameter.fixed is None]
         self._standard = [parameter for parameter in free if parameter.standard is not None]
@@ -146,12 +147,12 @@ class Space:
         targets = np.array([i for p in self._standard for i in np.nonzero(p.allowed)[0]])
         return [np.flatnonzero(targets == i) for i in range(self.structure.series)]
 
-    def _guess(self, shape: float) -> dict[str, Any]:
-        """Return rough values for a kernel shape, with as much excitation as baseline."""
+    def _guess(self, shape: float, ratio: float = 1.0) -> dict[str, Any]:
+        """Return rough values for a kernel shape and a ratio of excitation to baseline."""
         several = bool(self.parameters[0].dims)
         mean, omega = (self._means, self._omegas) if several else (self._means[0], self._omegas[0])
-        nu, ratio = 0.5, 1.0
-        guess = {"M0": mean * (1 - nu), "nu": nu, self.kernel.parameter: shape, "coef": 0.0}
+        nu = ratio / (1 + ratio)
+        guess = {"M0": mean * (1 - nu), "nu": nu, self.kernel.parameter: shape}
         guess |= {"omega": omega, "inverse_size": omega / mean}
         if several:
             shares = np.where(np.eye(mean.size), 1.0, 0.2 / mean.size)
@@ -162,9 +163,9 @@ class Space:
             guess |= alternatives(guess)
         return guess | {"M0": mean, "nu": ratio} if self._uses_levels else guess
 
-    def start(self, shape: float) -> np.ndarray:
+    def start(self, shape: float, ratio: float = 1.0, coef: Any = 0.0) -> np.ndarray:
         """Return the point of a rough guess."""
-        guess = self._guess(shape)
+        guess = self._guess(shape, ratio) | {"coef": coef}
         values = [value for p in self._standard for value in p.entries(guess[p.name])]
         point = np.array([axis.locate(v) for axis, v in zip(self._axes, values, strict=True)])
         return point if self.custom is None else np.append(point, self.custom.start)
@@ -176,6 +177,18 @@ class Space:
         return [
             self.start(shape) for shape in (shapes if self.kernel.parameter in free else shapes[:1])
         ]
+
+    def remote_starts(self) -> list[np.ndarray]:
+        """Return guesses at the edges of the kernel, and of baselines that are mostly one spike."""
+        free = [p.natural_name for p in self.parameters if p.fixed is None]
+        starts = []
+        if self.kernel.parameter in free:
+            starts += [self.start(shape, ratio=0.05) for shape in self.kernel.edges]
+        # Only a short series can have a second peak there.
+        if "coef" in free and self.structure.series == 1 and self.table.shape[1] <= 1000:
+            steps = np.diag(4 / self._term_scales)[:6]
+            starts += [self.start(self.kernel.starts[-2], 4.0, coef) for coef in (*steps, *-steps)]
+        return starts
 
     def stated(self, points: np.ndarray) -> dict[str, np.ndarray]:
         """Return the stated parameters, fixed ones included, with a row for each point."""

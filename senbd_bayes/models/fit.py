@@ -1,7 +1,8 @@
 """A model together with its posterior draws."""
 
+import hashlib
 import os
-from functools import cached_property
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,8 +11,8 @@ import xarray as xr
 
 from senbd_bayes.inference.diagnostics import Diagnostics, diagnose
 from senbd_bayes.models.description import data_line
-from senbd_bayes.models.estimate import labelled
 from senbd_bayes.models.specification import Specification
+from senbd_bayes.process.arguments import check_probability
 
 if TYPE_CHECKING:
     from senbd_bayes.models.base import Model
@@ -30,6 +31,16 @@ class Fit:
 
     def __init__(self, model: "Model", idata: xr.DataTree) -> None:
         self.model, self.idata = model, idata
+        self._memory: dict[str, tuple[bytes, Any]] = {}
+
+    def _remembered(self, name: str, compute: Callable[[], Any]) -> Any:
+        """Compute something once for each state of the draws, which users may thin or edit."""
+        digest = hashlib.sha1(repr(self._shape).encode(), usedforsecurity=False)
+        for rows in self._stated.values():
+            digest.update(np.ascontiguousarray(rows))
+        if self._memory.get(name, [None])[0] != digest.digest():
+            self._memory[name] = digest.digest(), compute()
+        return self._memory[name][1]
 
     def __repr__(self) -> str:
         sizes = self.idata["posterior"].sizes
@@ -55,6 +66,10 @@ class Fit:
         return sizes["chain"], sizes["draw"]
 
     @property
+    def _labels(self) -> dict[str, Any]:
+        return {dim: self.idata["posterior"][dim].to_numpy() for dim in ("chain", "draw")}
+
+    @property
     def _stated(self) -> dict[str, np.ndarray]:
         """The stated parameters, fixed ones included, with a row for each draw."""
         spec, posterior = self._spec, self.idata["posterior"]
@@ -73,23 +88,25 @@ class Fit:
         vectors = self._vectors
         return vectors[np.arange(count) * len(vectors) // count]
 
-    @cached_property
+    @property
     def _draws(self) -> dict[str, np.ndarray]:
         """Every parameter, fixed or not, with a row for each draw; nu is 0 without excitation."""
-        return {"nu": np.zeros(np.prod(self._shape))} | self._spec.derive(self._stated)
+        derived = self._remembered("draws", lambda: self._spec.derive(self._stated))
+        return {"nu": np.zeros(np.prod(self._shape))} | derived
 
     @property
     def prob_steady(self) -> float:
         """The posterior probability that ``nu < 1``."""
         return float(np.mean(self._draws["nu"] < 1))
 
-    @cached_property
+    @property
     def diagnostics(self) -> Diagnostics:
         """The worst R-hat and effective sample sizes, the divergences, and their `problems`."""
         spec, posterior = self._spec, self.idata["posterior"]
         names = {spec.public_name(p.name) for p in spec.free} | ({"nu"} & set(posterior.data_vars))
-        diverging = self.idata["sample_stats"]["diverging"].to_numpy()
-        return diagnose((posterior[name].to_numpy() for name in names), diverging)
+        diverging = self.idata["sample_stats"]["diverging"].sel(self._labels).to_numpy()
+        draws = (posterior[name].to_numpy() for name in names)
+        return self._remembered("diagnostics", lambda: diagnose(draws, diverging))
 
     def summary(self, prob: float = 0.9, **options: Any) -> pd.DataFrame:
         """Summarise each parameter.
@@ -108,6 +125,7 @@ class Fit:
             `size`, whose tails are heavy.
         """
         import arviz_stats
+        from arviz_base import dataset_to_dataframe
 
         options = {
             "ci_prob": check_probability(prob),
@@ -116,8 +134,11 @@ class Fit:
         } | options
         with np.errstate(divide="ignore", invalid="ignore"):  # Entries ruled out are constant.
             table = pd.DataFrame(arviz_stats.summary(self.idata, **options))
-        medians = {name: np.median(rows, axis=0) for name, rows in self._draws.items()}
-        table.insert(0, "median", pd.Series(labelled(self._spec, medians)))
+        if "median" not in table:
+            medians = (
+                self.idata["posterior"].to_dataset().median(["chain", "draw"]).expand_dims("one")
+            )
+            table.insert(0, "median", dataset_to_dataframe(medians, sample_dims=["one"]).iloc[0])
         return table
 
     def total_impact(self) -> xr.DataArray:
@@ -137,8 +158,7 @@ class Fit:
         branching, steady = self._draws["branching"], self._draws["nu"] < 1
         impact = np.full(branching.shape, np.inf)
         impact[steady] = np.linalg.inv(np.eye(branching.shape[-1]) - branching[steady])
-        coords = {dim: self.idata["posterior"][dim].to_numpy() for dim in ("chain", "draw")}
-        coords |= {dim: self._spec.coords[dim] for dim in ("target", "source")}
+        coords = self._labels | {dim: self._spec.coords[dim] for dim in ("target", "source")}
         impact = impact.reshape(*self._shape, *branching.shape[1:])
         return xr.DataArray(impact, coords, list(coords), name="total_impact")
 
@@ -189,13 +209,6 @@ def require_fit(fit: Any) -> Fit:
             f"Expected a fit, not a {type(fit).__name__}. Get one from model.sample() or load()."
         )
     return fit
-
-
-def check_probability(prob: float, name: str = "prob") -> float:
-    """Return a probability, or raise unless it lies strictly between 0 and 1."""
-    if not 0 < prob < 1:
-        raise ValueError(f"{name} must lie between 0 and 1, such as 0.9, not {prob}.")
-    return prob
 
 
 def median_and_interval(draws: np.ndarray, prob: float) -> np.ndarray:

@@ -14,6 +14,7 @@ from pymc.logprob.abstract import _logprob
 from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
 from pytensor.tensor.random.op import RandomVariable
 
+from senbd_bayes.data.time_index import plain_times
 from senbd_bayes.errors import ReliabilityWarning
 from senbd_bayes.models.lowering import period_terms
 from senbd_bayes.models.parameter import Parameter
@@ -121,7 +122,9 @@ def create_variable(parameter: Parameter, name: str) -> Any:
 def build_model(spec: Specification) -> pm.Model:
     """Return the PyMC model, whose dimension `time` holds the scored periods."""
     periods, series = len(spec.counts), spec.structure.series
-    coords = {"time": spec.counts.index[spec.scored], **spec.coords}
+    # nutpie takes only text, numbers and dates as labels.
+    coords = {"time": plain_times(spec.counts.index)[spec.scored]}
+    coords |= {dim: x.astype(str) if x.dtype == object else x for dim, x in spec.coords.items()}
     with pm.Model(coords=coords, model=None) as model:
         stated = {
             p.name: create_variable(p, spec.public_name(p.name))

@@ -37,7 +37,9 @@ class StandardPrior(NamedTuple):
 
     def mass(self) -> np.ndarray:
         """Return the probability within the range; NaN if the arguments are not valid."""
-        return self._call("cdf", self.upper) - self._call("cdf", self.lower)
+        below = self._call("cdf", self.upper) - self._call("cdf", self.lower)
+        # Far in the upper tail that difference rounds to zero.
+        return np.maximum(below, self._call("sf", self.lower) - self._call("sf", self.upper))
 
     def log_density(self, x: np.ndarray) -> np.ndarray:
         """Return the log density, truncated to the range."""
@@ -45,7 +47,9 @@ class StandardPrior(NamedTuple):
 
     def quantile(self, level: np.ndarray) -> np.ndarray:
         """Return quantiles, truncated to the range."""
-        return self._call("ppf", self._call("cdf", self.lower) + level * self.mass())
+        mass, start = self.mass(), self._call("cdf", self.lower)
+        from_above = self._call("isf", self._call("sf", self.upper) + (1 - level) * mass)
+        return np.where(start > 0.5, from_above, self._call("ppf", start + level * mass))
 
 
 def _normal(
@@ -53,6 +57,10 @@ def _normal(
 ) -> StandardPrior:
     terms = PriorTerms(origin=mu, precision=1 / sigma, square=-0.5)
     return StandardPrior("norm", (mu, sigma), terms, lower, upper)
+
+
+def _normal_of_precision(tau: Any, mu: Any = 0.0) -> StandardPrior:
+    return _normal(mu, tau**-0.5)
 
 
 def _student(nu: Any, mu: Any = 0.0, sigma: Any = 1.0, lower: Any = -np.inf) -> StandardPrior:
@@ -89,7 +97,10 @@ def _uniform(lower: Any = 0.0, upper: Any = 1.0) -> StandardPrior:
 
 # Each distribution, with a function for each way in which PyMC takes its parameters.
 _FAMILIES: dict[str, list[Callable[..., StandardPrior]]] = {
-    "Normal": [lambda mu=0.0, sigma=1.0: _normal(mu, sigma)],
+    "Normal": [
+        lambda mu=0.0, sigma=1.0: _normal(mu, sigma),
+        _normal_of_precision,
+    ],
     "HalfNormal": [lambda sigma=1.0: _normal(0.0, sigma, lower=0.0)],
     "TruncatedNormal": [_normal],
     "StudentT": [lambda nu, mu=0.0, sigma=1.0: _student(nu, mu, sigma)],

@@ -133,17 +133,17 @@ def uniform_box(
     """Return flat priors on a box that holds `best`, the maximum of the likelihood."""
     means = np.nan_to_num(counts).sum(axis=1).clip(0.5) / (~np.isnan(counts)).sum(axis=1).clip(1)
     mean = means if several else means[0]
-    upper = {"M0": 2 * np.maximum(mean, best["M0"]), "gamma": MAX_GAMMA}
-    if several:
-        upper["branching"] = 2 * np.maximum(means[:, None] / means, best["branching"])
-        upper |= {"decay": 1.0, "omega": 10 * np.maximum(1, best.get("omega", 0))}
-    else:
-        upper["beta"] = MAX_BETA
-        # A maximum at infinity is held as far out as the likelihood still changes.
-        far = 1e4 * counts.size * max(mean, 1)
-        for name in ("K0", "L0", "size"):
-            if name in best:
-                upper[name] = 10 * best[name] if np.isfinite(best[name]) else far
+    upper = {"M0": 2 * np.maximum(mean, best["M0"]), "gamma": MAX_GAMMA, "decay": 1.0}
+    for name, least in {"nu": 1.0, "branching": means[:, None] / means}.items():
+        upper[name] = 2 * np.maximum(least, best.get(name, 0))
+    for name in ("omega", "inverse_size"):
+        upper[name] = 10 * np.maximum(1, best.get(name, 0))
+    # Where `best` has the paper's parameters, they come last and so take the others' places.
+    upper["beta"] = MAX_BETA
+    # A maximum at infinity is held as far out as the likelihood still changes.
+    far = 1e4 * counts.size * max(means[0], 1)
+    for name in best.keys() & {"K0", "L0", "size"}:
+        upper[name] = 10 * best[name] if np.isfinite(best[name]) else far
     box = {
         name: prior_data("Uniform", lower=1.0 if name == "gamma" else 0.0, upper=end)
         for name, end in upper.items()

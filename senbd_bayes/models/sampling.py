@@ -11,12 +11,13 @@ from senbd_bayes import __version__
 from senbd_bayes.inference.diagnostics import MAX_DIVERGENT_SHARE
 from senbd_bayes.inference.optimiser import MANY_COORDINATES
 from senbd_bayes.inference.sampler import run_nuts
-from senbd_bayes.models.specification import Specification
-from senbd_bayes.process.parameters import check_count
+from senbd_bayes.models.specification import AT_ORIGIN, Specification
+from senbd_bayes.process.arguments import check_count
 
 # The pointwise log-likelihood is stored if either limit holds; it takes 8 bytes a value.
 _STORED_PERIODS = 10_000
 _STORED_VALUES = 40_000_000
+_RESERVED = {"seed", "progress_bar", "blocking", "save_warmup", "zarr_store", "nuts_sampler"}
 _TARGET_ACCEPT = (0.85, 0.98)
 
 type Seed = int | np.random.Generator | None
@@ -69,6 +70,11 @@ def draw_posterior(
     }
     if target_accept is not None and not 0 < target_accept < 1:
         raise ValueError(f"target_accept must lie between 0 and 1, not {target_accept}.")
+    if reserved := options.keys() & _RESERVED:
+        raise ValueError(
+            f"{min(reserved)} cannot be passed on to nutpie. Use random_seed and progressbar; for "
+            "warm-up draws or another sampler, use pm.sample on model.pymc_model."
+        )
     if not spec.free:
         raise ValueError("Every parameter is fixed, so there is nothing to sample. Free one.")
     space = spec.space(spec.parameters, sampling=True)
@@ -92,8 +98,13 @@ def draw_posterior(
     return Draws(space.stated(points), statistics, settings | {"random_seed": seed}, custom)
 
 
-def time_coordinate(index: pd.Index) -> dict[str, pd.Index]:
-    """Return the user's index as the coordinate `time`."""
+def time_coordinate(index: pd.Index, boxed: bool = False) -> dict[str, pd.Index]:
+    """Return the user's index as the coordinate `time`.
+
+    `boxed` holds periods and zoned times as objects, without which ArviZ cannot stack them.
+    """
+    if boxed and isinstance(index.dtype, pd.PeriodDtype | pd.DatetimeTZDtype):
+        index = index.astype(object)
     return {"time": index.rename("time")}
 
 
@@ -101,9 +112,9 @@ def posterior_dataset(spec: Specification, draws: Draws) -> xr.Dataset:
     """Label the parameters that vary, in both parametrisations."""
     names = spec.varying_names()
     values = {name: rows for name, rows in spec.derive(draws.stated).items() if name in names}
-    # With covariates far from zero, M0 can be too large for ArviZ to take its moments.
-    if "M0" in values and not values["M0"].max() < 1e70:
-        del values["M0"]
+    # With covariates far from zero, these can be too large for ArviZ to take their moments.
+    if spec.baseline.centred and "M0" in values and not values["M0"].max() < 1e70:
+        values = {name: rows for name, rows in values.items() if name not in AT_ORIGIN}
     return _per_draw(spec, draws, values)
 
 
@@ -137,7 +148,7 @@ def log_likelihood_array(spec: Specification, vectors: np.ndarray, chains: int) 
         terms[:, done : (done := done + block.shape[1])] = block
     length = len(vectors) // chains
     coords = {"chain": range(chains), "draw": range(length)}
-    coords |= time_coordinate(spec.counts.index[spec.scored])
+    coords |= time_coordinate(spec.counts.index[spec.scored], boxed=True)
     return xr.DataArray(terms.reshape(chains, length, -1), coords, list(coords), name="counts")
 
 

@@ -26,7 +26,10 @@ def find_maximum(space: Space, shapes: Iterable[float] | None = None) -> Maximum
     """Search from the space's own starts, or from some kernel shapes."""
     free = {p.natural_name: p for p in space.parameters if p.fixed is None}
     kernel = space.kernel
-    starts = space.starts() if shapes is None else [space.start(shape) for shape in shapes]
+    if shapes is None:
+        starts = space.starts() + space.remote_starts()
+    else:
+        starts = [space.start(shape) for shape in shapes]
     peak = maximise(space.target, starts, space.lower, space.upper, space.groups)
     if not np.isfinite(peak.value):
         raise ValueError(

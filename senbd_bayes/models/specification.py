@@ -28,6 +28,8 @@ from senbd_bayes.process.parameters import (
 )
 
 CENTRED_M0 = "M0_at_mean"
+# These describe the baseline where every covariate is zero.
+AT_ORIGIN = ("M0", "K0", "L0")
 _BLOCK_VALUES = 4_000_000
 _ORDER = [
     *("nu", "branching", "M0", CENTRED_M0, "decay", "gamma", "omega", "inverse_size", "coef"),
@@ -170,7 +172,8 @@ class Specification:
             return apply_choices(self.natural, self.stored)
         if self.requested == "uniform":
             best = self.most_likely.values
-            best = best if self.several else best | alternatives(best)
+            if not (self.several or self.baseline.centred):
+                best = best | alternatives(best)
             box = uniform_box(best, self.values, self.baseline.scales, self.several)
             return apply_choices(self.natural, box)
         defaults = default_priors(self.values, self.edges, self.baseline.scales)
@@ -225,14 +228,14 @@ class Specification:
         """Return every parameter that users see, in both parametrisations, from the stated ones."""
         with np.errstate(divide="ignore", over="ignore"):
             values = to_natural(stated, xp)
-            if not self.several:
-                values |= alternatives(values, xp) | dict(stated)
-            else:
-                values["nu"] = spectral_radius(values["branching"], xp)
             if self.baseline.centred:
                 values[CENTRED_M0] = values["M0"]
                 shift = (values["coef"] * self.baseline.centres).sum(axis=-1)
                 values["M0"] = values["M0"] * xp.exp(-shift)
+            if self.several:
+                values["nu"] = spectral_radius(values["branching"], xp)
+            else:
+                values = alternatives(values, xp) | dict(stated) | values
         return {name: values[name] for name in _ORDER if name in values}
 
     def varying_names(self) -> set[str]:
@@ -248,8 +251,10 @@ class Specification:
         unshifted = replace(self, baseline=replace(self.baseline, centred=False))
         values = unshifted.derive(self.with_fixed(trial, 2))
         names = {name for name, (a, b) in values.items() if np.any(a != b) and np.all(a < np.inf)}
-        if self.baseline.centred and names & {"M0", "coef"}:
-            names |= {CENTRED_M0} if "M0" in names else {"M0"}
+        if self.baseline.centred:
+            names |= {CENTRED_M0} if "M0" in names else set()
+            if "coef" in names:
+                names |= {name for name in AT_ORIGIN if np.all(values.get(name, np.inf) < np.inf)}
         return names
 
     def vectors(self, stated: Mapping[str, np.ndarray]) -> np.ndarray:

@@ -10,13 +10,14 @@ import pandas as pd
 import xarray as xr
 
 from senbd_bayes import __version__
-from senbd_bayes.data.time_index import decode_index, encode_index, plot_times
+from senbd_bayes.data.time_index import decode_index, encode_index, plain_times
 from senbd_bayes.data.writing import replace_file
 from senbd_bayes.errors import DataError
 from senbd_bayes.models.base import Model
 from senbd_bayes.models.baseline import Baseline
 from senbd_bayes.models.fit import Fit
 from senbd_bayes.models.multi import MultiHawkes, MultiSENBD
+from senbd_bayes.models.sampling import time_coordinate
 from senbd_bayes.models.single import NBD, NBINGARCH, SENBD, Hawkes
 from senbd_bayes.models.specification import Specification
 from senbd_bayes.process.distributions import FAMILIES
@@ -50,7 +51,7 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         inputs["exposure"] = (("series", "period"), baseline.exposure)
     if baseline.covariate_names:
         inputs["covariates"] = (("covariate", "period"), baseline.covariates)
-    index, times = spec.counts.index, _storable_times(spec.counts.index)
+    index, times = spec.counts.index, plain_times(spec.counts.index)
     groups, positions = {_INPUTS: xr.Dataset(inputs)}, {}
     for name, node in fit.idata.children.items():
         group = node.to_dataset()
@@ -104,15 +105,6 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
 def _plain_label(label: Any) -> Any:
     label = label.item() if isinstance(label, np.generic) else label
     return label if isinstance(label, int | float) else str(label)
-
-
-def _storable_times(index: pd.Index) -> np.ndarray:
-    """Return labels that netCDF can hold; `load` puts the user's own back."""
-    if index.inferred_type == "string":
-        return index.to_numpy(dtype=object)
-    if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
-        index = index.tz_convert("UTC")  # Local times repeat when the clocks go back.
-    return plot_times(index)
 
 
 def load(path: str | os.PathLike[str]) -> Fit:
@@ -190,7 +182,8 @@ def _restore(tree: xr.DataTree) -> Fit:
         labels = {dim: index for dim, index in spec.coords.items() if dim in group.indexes}
         if name in saved["positions"]:
             rows = decode_index(saved["positions"][name]).to_numpy()
-            labels["time"] = (index if len(rows) == len(index) else index[rows]).rename("time")
+            own = index if len(rows) == len(index) else index[rows]
+            labels |= time_coordinate(own, boxed=name == "log_likelihood")
         groups[name] = group.assign_coords(labels)
     idata = xr.DataTree.from_dict(groups)
     ours = (_VERSION_KEY, _MODEL_KEY, "senbd_bayes_version")

@@ -1,4 +1,4 @@
-"""Checks of the arguments of the urn and the continuous process."""
+"""Checks of plain arguments, whose errors name the argument."""
 
 import math
 from typing import Any
@@ -7,6 +7,20 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from senbd_bayes.errors import DataError
+
+
+def check_count(name: str, value: Any, minimum: int = 1) -> int:
+    """Return a whole-number argument, or raise if it is something else or too small."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < minimum:
+        raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+    return int(value)
+
+
+def check_probability(prob: float, name: str = "prob") -> float:
+    """Return a probability, or raise unless it lies strictly between 0 and 1."""
+    if not 0 < prob < 1:
+        raise ValueError(f"{name} must lie between 0 and 1, such as 0.9, not {prob}.")
+    return prob
 
 
 def check_number(name: str, value: Any, positive: bool = False) -> float:

@@ -8,9 +8,8 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from senbd_bayes.errors import DataError
-from senbd_bayes.process.arguments import check_array, check_number
+from senbd_bayes.process.arguments import check_array, check_count, check_number
 from senbd_bayes.process.clusters import cluster_rate, excess_at, simulate_clusters
-from senbd_bayes.process.parameters import check_count
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -4,17 +4,12 @@ import numpy as np
 import xarray as xr
 
 from senbd_bayes.errors import ExplosionError
+from senbd_bayes.process.arguments import check_count
 from senbd_bayes.process.distributions import MOVING_SHAPE
 from senbd_bayes.process.kernels import KERNELS, lag_shares
 from senbd_bayes.process.layout import Structure, make_table
 from senbd_bayes.process.likelihood import Filter
-from senbd_bayes.process.parameters import (
-    alternatives,
-    check_count,
-    check_names,
-    check_value,
-    to_natural,
-)
+from senbd_bayes.process.parameters import alternatives, check_names, check_value, to_natural
 from senbd_bayes.process.simulation import EXPLOSION_LIMIT, check_size, simulate_paths
 from senbd_bayes.process.spectrum import power_law_autocovariance
 

@@ -29,7 +29,7 @@ class Kernel:
     """What the rest of the package needs to know of a kernel.
 
     `no_memory` and `endless_memory` are the ends of its parameter's range. Searches begin from each
-    of `starts`, and the sampler from the first.
+    of `starts`, and with weak excitation from each of `edges`.
     """
 
     name: str
@@ -40,6 +40,7 @@ class Kernel:
     no_memory: float
     endless_memory: float
     starts: tuple[float, ...]
+    edges: tuple[float, ...]
 
 
 KERNELS = {
@@ -52,6 +53,7 @@ KERNELS = {
         no_memory=0.0,
         endless_memory=1.0,
         starts=(0.3, 0.02, 0.7, 0.9, 0.98, 0.999),
+        edges=(1e-3, 0.99999),
     ),
     "power": Kernel(
         name="power",
@@ -62,6 +64,7 @@ KERNELS = {
         no_memory=math.inf,
         endless_memory=1.0,
         starts=(2.2, 6.0, 1.1),
+        edges=(15.0, 1.001),
     ),
 }
 

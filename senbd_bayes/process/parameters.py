@@ -65,13 +65,6 @@ def check_names(given: Collection[str], known: Collection[str], owner: str) -> N
         raise ValueError("Give either size or inverse_size, not both.")
 
 
-def check_count(name: str, value: Any, minimum: int = 1) -> int:
-    """Return a whole-number argument, or raise if it is something else or too small."""
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < minimum:
-        raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
-    return int(value)
-
-
 def _total_weight(values: Mapping[str, Any], xp: Any) -> Any:
     if "gamma" in values:
         return total_weight(POWER, values["gamma"], xp)

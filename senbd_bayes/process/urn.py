@@ -10,11 +10,10 @@ from numpy.typing import ArrayLike
 
 from senbd_bayes.data.counts import as_count_values
 from senbd_bayes.errors import DataError, ReliabilityWarning
-from senbd_bayes.process.arguments import check_number
+from senbd_bayes.process.arguments import check_count, check_number
 from senbd_bayes.process.discrete import DiscreteProcess
 from senbd_bayes.process.jit import compiled, inner
 from senbd_bayes.process.kernels import KERNELS, count_states, fill_kernels, total_weight
-from senbd_bayes.process.parameters import check_count
 from senbd_bayes.process.polya import draw_term, term_log_probability
 from senbd_bayes.process.recursion import advance, excitation
 from senbd_bayes.process.simulation import check_size

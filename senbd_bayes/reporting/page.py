@@ -16,7 +16,7 @@ from senbd_bayes.evaluation.forecasts import Forecast, forecast
 from senbd_bayes.models.description import data_line
 from senbd_bayes.models.fit import Fit, median_and_interval
 from senbd_bayes.models.sampling import Seed
-from senbd_bayes.process.parameters import check_count
+from senbd_bayes.process.arguments import check_count
 from senbd_bayes.reporting import tables, wording
 from senbd_bayes.reporting.analysis import Analysis, analyse
 from senbd_bayes.reporting.findings import findings

@@ -108,3 +108,15 @@ def test_every_model_takes_the_whole_baseline(model, kernel):
     assert sb.compare(fits).index[0] == "full"
     assert fits["full"].model.find_map().params["coef[rate]"] == pytest.approx(0.4, abs=0.1)
     assert sb.check(fits["full"], 1, replicates=100).table.loc["nu", "observed"] < 0.1
+
+
+def test_the_papers_parameters_go_with_M0_whatever_the_priors():
+    covariates = {"u": np.log(ISSUERS)}
+    mode = sb.SENBD(COUNTS, covariates=covariates, priors="uniform").find_map()
+    assert mode.params["K0"] == pytest.approx(mode.params["M0"] / mode.params["omega"])
+    values = {"coef": mode.params["coef[u]"], **mode.params[["K0", "M0", "L0", "beta"]]}
+    natural = {"coef": values["coef"], **mode.params[["M0_at_mean", "nu", "decay", "omega"]]}
+    for priors in (None, values, natural):
+        model = sb.SENBD(COUNTS, covariates=covariates, priors=priors)
+        for given in (values, natural, *[{}] * bool(priors)):
+            assert model.log_likelihood(**given).sum() == pytest.approx(mode.log_likelihood)

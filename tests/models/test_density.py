@@ -11,6 +11,7 @@ from senbd_bayes.models.prior_families import _FAMILIES, standard_prior
 pytestmark = pytest.mark.filterwarnings("ignore::senbd_bayes.errors.DataWarning")
 STANDARD = [
     Prior("Normal", mu=0.4, sigma=2),
+    Prior("Normal", mu=-1, tau=100),
     Prior("HalfNormal", sigma=2),
     Prior("TruncatedNormal", mu=1, sigma=2, lower=0.1, upper=3),
     Prior("StudentT", nu=4, mu=1, sigma=2),

@@ -187,3 +187,10 @@ def test_steady_mean():
     exploding = simulated(60, M0=5, nu=1.2, decay=0.3, omega=2)
     assert sb.SENBD(exploding).find_map().params["steady_mean"] == np.inf
     assert isinstance(params, pd.Series)
+
+
+def test_a_peak_with_a_spiked_season_is_found():
+    counts = np.bincount([1, 1, 4, 6, 18, 25], minlength=30)
+    model = sb.SENBD(counts, season=12)
+    spiked = model.log_likelihood(M0=np.exp(-25), nu=0.64, decay=0.9, omega=0, coef=[12.4, 21.6])
+    assert model.find_map().max_log_likelihood >= spiked.sum()

@@ -34,7 +34,7 @@ def test_total_impact_sums_the_generations(fit):
     assert drivers.index[0] == "banks"
     assert drivers["upper"].iloc[1] < drivers.loc["banks", "lower"]
     caused = fit.total_impact().sel(source="banks", target=NAMES[1:]).sum("target")
-    assert drivers.loc["banks", "impact"] == pytest.approx(caused.median(), rel=1e-3)
+    assert drivers.loc["banks", "impact"] == pytest.approx(caused.median().item(), rel=1e-3)
     assert abs(caused.mean() - expected) < SIGMAS * caused.std()
 
 

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
@@ -88,7 +89,7 @@ def test_pymc_scores_the_density_that_we_sample(case):
 
 
 def test_pymcs_own_functions_work(sp_counts, sp_fits):
-    model = sb.SENBD(sp_counts)
+    model = sb.SENBD(sp_counts.set_axis(pd.period_range("1981", periods=40, freq="Y")))
     with model.pymc_model:
         idata = pm.sample(chains=2, random_seed=1, progressbar=False)
         pm.compute_log_likelihood(idata, progressbar=False)
@@ -103,7 +104,7 @@ def test_pymcs_own_functions_work(sp_counts, sp_fits):
 
     draw = {name: idata.posterior[name][0, 0].item() for name in ("M0", "nu", "decay", "omega")}
     terms = idata.log_likelihood["counts"][0, 0].to_pandas()
-    assert terms.to_dict() == pytest.approx(model.log_likelihood(**draw).to_dict())
+    assert terms.to_dict() == pytest.approx(model.log_likelihood(**draw).to_timestamp().to_dict())
     assert prior.prior_predictive["counts"].shape == (1, 500, 40)
     assert prior.prior_predictive["counts"].min() >= 0
 

@@ -137,3 +137,30 @@ def test_a_very_long_series_stores_no_terms_and_still_compares(sp_fits, monkeypa
     assert sb.compare({"a": fit}).equals(sb.compare({"a": sp_fits["senbd"]}))
     with pytest.raises(ValueError, match="backtest"):
         sb.lfo(fit)
+
+
+def test_a_fit_follows_its_idata(sp_counts):
+    fit = sb.SENBD(sp_counts).sample(random_seed=1)
+    assert fit.prob_steady < 1 and not fit.diagnostics.problems
+    fit.idata = fit.idata.sel(draw=slice(990, None))
+    fit.idata["posterior"]["nu"] = fit.idata["posterior"]["nu"] / 10
+    fit.idata["posterior"]["half"] = fit.idata["posterior"]["M0"] / 2
+    assert fit.prob_steady == 1 and fit.diagnostics.draws == 40
+    medians = fit.summary()["median"]
+    assert medians["half"] == pytest.approx(fit.summary(kind="all_median").loc["M0", "median"] / 2)
+    assert sb.forecast(fit, 1, random_seed=1).paths["draw"][0] == 990
+
+
+@pytest.mark.parametrize(
+    "index",
+    [pd.period_range("2000-01", periods=40, freq="M"), pd.date_range("2000", periods=40, tz="CET")],
+)
+def test_arviz_takes_periods_and_time_zones(sp_counts, sp_fits, index):
+    idata = sb.SENBD(sp_counts.set_axis(index)).sample(random_seed=1).idata
+    assert idata.log_likelihood.indexes["time"].tolist() == index.tolist()
+    assert az.psense_summary(idata).equals(az.psense_summary(sp_fits["senbd"].idata))
+
+
+def test_a_posterior_that_is_all_box_says_so():
+    with pytest.warns(sb.ReliabilityWarning, match="infinite L0"):
+        sb.Hawkes([6, 4] * 20, priors="uniform").sample(random_seed=1)
