@@ -12,7 +12,7 @@ from arviz_stats.utils import ELPDData
 from senbd_bayes.data.time_index import format_period
 from senbd_bayes.errors import DataError
 from senbd_bayes.evaluation import leave_future_out
-from senbd_bayes.evaluation.criteria import MAX_TERM_VARIANCE, loo, waic
+from senbd_bayes.evaluation.criteria import MAX_TERM_VARIANCE, waic_and_loo
 from senbd_bayes.models.estimate import information_criteria
 from senbd_bayes.models.fit import Fit, require_fit
 from senbd_bayes.models.sampling import Seed
@@ -57,7 +57,7 @@ def compare(
     rows: dict[str, dict[str, object]] = {}
     ranking = {}
     for name, fit in fits.items():
-        results = {"waic": waic(fit), "loo": loo(fit)}
+        results = waic_and_loo(fit)
         if lfo:
             results["lfo"] = leave_future_out.lfo(
                 fit, min_observations, random_seed=random_seed, progressbar=progressbar

@@ -9,6 +9,7 @@ import xarray as xr
 from arviz_stats.base import array_stats
 from arviz_stats.utils import ELPDData, ELPDDataLOO
 
+from senbd_bayes.evaluation.psis import smoothed_loo
 from senbd_bayes.models.fit import Fit, require_fit
 from senbd_bayes.models.sampling import time_coordinate
 
@@ -70,14 +71,20 @@ def waic(fit: Fit) -> Waic:
         number of parameters `p`, and `elpd_i` for each period. `warning` is true if any period's
         term has a posterior variance above 0.4, which makes WAIC unreliable.
     """
-    blocks = _term_blocks(require_fit(fit))
-    lpd, p_i = np.hstack([[_log_mean_exp(terms), terms.var(axis=0, ddof=1)] for terms in blocks])
+    return _waic(fit, *np.hstack([_moments(terms) for terms in _term_blocks(require_fit(fit))]))
+
+
+def _moments(terms: np.ndarray) -> list[np.ndarray]:
+    return [_log_mean_exp(terms), terms.var(axis=0, ddof=1)]
+
+
+def _waic(fit: Fit, lpd: np.ndarray, p_i: np.ndarray) -> Waic:
     warning = bool((p_i > MAX_TERM_VARIANCE).any())
     return Waic(**_totals(fit, lpd - p_i, p_i), warning=warning, good_k=np.nan)
 
 
-def loo(fit: Fit) -> ELPDDataLOO:
-    """Return what ``arviz.loo`` does, without holding every term in memory."""
+def waic_and_loo(fit: Fit) -> dict[str, ELPDData]:
+    """Return `waic` and what ``arviz.loo`` does, in one pass that never holds every term."""
     chains, draws = fit._shape
     efficiency = 1.0
     if chains > 1:
@@ -87,17 +94,17 @@ def loo(fit: Fit) -> ELPDDataLOO:
     least_spread = 1.0 if fit._spec.scored.size > _ALWAYS_SMOOTHED else 1e-12
     results = []
     for terms in _term_blocks(fit):
-        elpd_i, k = -_log_mean_exp(-terms), np.full(terms.shape[1], np.nan)
-        if (rough := np.ptp(terms, axis=0) > least_spread).any():
-            chosen = np.ascontiguousarray(terms.T[rough])
-            log_weights, k[rough] = array_stats.psislw(chosen, r_eff=efficiency)
-            elpd_i[rough] = _log_mean_exp((log_weights + chosen).T) + np.log(len(terms))
-        results.append([elpd_i, _log_mean_exp(terms) - elpd_i, k])
-    elpd_i, p_i, k = np.hstack(results)
+        elpd_i, k = np.full((2, terms.shape[1]), np.nan)
+        rough = np.ptp(terms, axis=0) > least_spread
+        elpd_i[~rough] = -_log_mean_exp(-terms.compress(~rough, axis=1))
+        elpd_i[rough], k[rough] = smoothed_loo(terms.T[rough], efficiency)
+        results.append([*_moments(terms), elpd_i, k])
+    lpd, variances, elpd_i, k = np.hstack(results)
     good_k = min(1 - 1 / np.log10(chains * draws), 0.7)
-    return ELPDDataLOO(
-        **_totals(fit, elpd_i, p_i),
+    loo = ELPDDataLOO(
+        **_totals(fit, elpd_i, lpd - elpd_i),
         warning=bool((k > good_k).any()),
         good_k=good_k,
         pareto_k=_by_period(fit, k),
     )
+    return {"waic": _waic(fit, lpd, variances), "loo": loo}

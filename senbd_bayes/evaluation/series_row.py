@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from senbd_bayes.evaluation.comparison import criteria_doubts
-from senbd_bayes.evaluation.criteria import loo, waic
+from senbd_bayes.evaluation.criteria import waic_and_loo
 from senbd_bayes.models.base import Model
 from senbd_bayes.models.estimate import information_criteria, labelled
 from senbd_bayes.models.fit import Fit
@@ -114,7 +114,7 @@ def _summarise(model: Model, draws: Draws, seed: int) -> Row:
     medians = labelled(spec, {name: np.median(rows, axis=0) for name, rows in fit._draws.items()})
     lower, upper = np.quantile(fit._draws["nu"], [0.05, 0.95]).tolist()
     aic, bic = information_criteria(spec)
-    criteria, diagnostics = {"waic": waic(fit), "loo": loo(fit)}, fit.diagnostics
+    criteria, diagnostics = waic_and_loo(fit), fit.diagnostics
     doubts = criteria_doubts(fit, criteria)
     if missing := int(np.isnan(spec.values).sum()):
         doubts.insert(0, f"{missing} of {spec.values.size} counts are missing, and not scored.")

@@ -72,7 +72,7 @@ class Fit:
     @property
     def _stated(self) -> dict[str, np.ndarray]:
         """The stated parameters, fixed ones included, with a row for each draw."""
-        spec, posterior = self._spec, self.idata["posterior"]
+        spec, posterior = self._spec, self.idata["posterior"].variables
         free = {
             p.name: posterior[spec.public_name(p.name)].to_numpy().reshape(-1, *p.slots.shape)
             for p in spec.free

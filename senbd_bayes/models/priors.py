@@ -118,10 +118,10 @@ def _branching_prior(means: np.ndarray, edges: np.ndarray) -> PriorData:
     own = np.eye(len(means), dtype=bool)
     # nu is at least the largest own ratio, so each must be tighter when there are more of them.
     own_scale = 1 / ndtri((1 + _STEADY_SHARE ** (1 / len(means))) / 2)
-    # A target's sources share one budget, and the Cauchy tail lets a few of them be large. A sum of
-    # n such terms grows as n log n. Scaling by the means leaves nu unchanged.
+    # The Cauchy tail lets a few sources be large. The scale falls faster than their number, or many
+    # small positive entries would add up to a nu that is too high. The means leave nu unchanged.
     sources = np.maximum((edges & ~own).sum(axis=1, keepdims=True), 1)
-    cross_scale = 0.15 / (sources * (1 + np.log(sources) / 2)) * means[:, None] / means
+    cross_scale = 0.15 / sources**1.75 * means[:, None] / means
     return prior_data(
         "HalfStudentT", nu=np.where(own, 100.0, 1.0), sigma=np.where(own, own_scale, cross_scale)
     )

@@ -93,11 +93,14 @@ def _excitation(analysis: Analysis) -> Finding:
     median, lower, upper = map(number, median_and_interval(nu, 0.9))
     gain = f"Allowing it raises the log-likelihood of {quoted(name)} by {evidence.gain:,.1f}"
     if not evidence.found:
+        # A short series often misses a nu of a half, so finding none there says little.
+        open_ = bool(np.quantile(nu, 0.95) > 0.5)
         return Finding(
-            "The data shows no self-excitation.",
+            "The data shows no self-excitation" + (", but cannot rule it out." if open_ else "."),
             f"{gain}, which chance can explain. A branching ratio ν (events caused by each event) "
             f"of up to {upper} remains possible: its 90% interval is {lower} to {upper}, and such "
             "an interval never reaches zero, even when the truth is zero.",
+            open_,
         )
     meaning = (
         f"each generation of events is in the long run ν = {median} times the last"

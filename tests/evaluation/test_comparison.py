@@ -2,10 +2,12 @@ import arviz as az
 import numpy as np
 import pytest
 from oracles import conditional_means, count_law, fit_with_draws, simulated
+from arviz_stats.base import array_stats
 from scipy import special
 
 import senbd_bayes as sb
-from senbd_bayes.evaluation.criteria import loo
+from senbd_bayes.evaluation.criteria import waic_and_loo
+from senbd_bayes.evaluation.psis import smoothed_loo
 
 pytestmark = pytest.mark.filterwarnings("ignore:Estimated shape parameter")
 
@@ -46,7 +48,7 @@ def test_the_table_agrees_with_arviz(sp_fits):
 def test_loo_of_a_long_series_matches_arviz():
     model = sb.SENBD(simulated(2100, M0=5, nu=0.5, omega=2))
     fit = model.sample(random_seed=1, chains=2, progressbar=False)
-    ours, theirs = loo(fit), az.loo(fit.idata, pointwise=True)
+    ours, theirs = waic_and_loo(fit)["loo"], az.loo(fit.idata, pointwise=True)
     assert ours.pareto_k.isnull().mean() > 0.9
     assert ours.elpd == pytest.approx(theirs.elpd, abs=0.01)
 
@@ -97,3 +99,13 @@ def test_lfo_ranks_the_table_when_asked(sp_fits):
     assert table.loc["nbd", "elpd_lfo"] == sb.lfo(sp_fits["nbd"], progressbar=False).elpd
     with pytest.raises(ValueError, match="Lower min_observations"):
         sb.lfo(sp_fits["nbd"], 40)
+
+
+@pytest.mark.parametrize(("draws", "efficiency"), [(100, 1.0), (4000, 0.4)])
+def test_smoothing_matches_arviz_from_light_tails_to_heavy(draws, efficiency):
+    spreads = np.geomspace(0.01, 30, 40)[:, None]
+    terms = -spreads * np.random.default_rng(1).normal(1, size=(40, draws)) ** 2
+    log_weights, expected_k = array_stats.psislw(terms, r_eff=efficiency)
+    elpd, k = smoothed_loo(terms, efficiency)
+    np.testing.assert_allclose(elpd, special.logsumexp(log_weights + terms, axis=1), rtol=1e-9)
+    np.testing.assert_allclose(k, expected_k, rtol=1e-7)

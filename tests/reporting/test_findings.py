@@ -161,3 +161,9 @@ def test_findings_need_no_matplotlib_and_the_page_no_pymc():
         "assert not {'pymc', 'matplotlib.pyplot'} & {*sys.modules}"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_a_short_series_cannot_rule_excitation_out(quick_fit, quick_analysis):
+    fit = quick_fit(sb.SENBD, [3, 5, 2, 4, 6, 3, 4, 2])
+    found = findings(quick_analysis({"senbd": fit}))["excitation"]
+    assert found.headline.endswith("no self-excitation, but cannot rule it out.") and found.caution
