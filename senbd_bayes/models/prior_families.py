@@ -5,7 +5,6 @@ import of PyMC. Any prior that is not listed here goes through `custom_priors`.
 """
 
 import inspect
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -96,7 +95,7 @@ def _uniform(lower: Any = 0.0, upper: Any = 1.0) -> StandardPrior:
 
 
 # Each distribution, with a function for each way in which PyMC takes its parameters.
-_FAMILIES: dict[str, list[Callable[..., StandardPrior]]] = {
+_FAMILIES: dict[str, list[Any]] = {
     "Normal": [
         lambda mu=0.0, sigma=1.0: _normal(mu, sigma),
         _normal_of_precision,

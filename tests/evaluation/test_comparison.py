@@ -1,8 +1,8 @@
 import arviz as az
 import numpy as np
 import pytest
-from oracles import conditional_means, count_law, fit_with_draws, simulated
 from arviz_stats.base import array_stats
+from oracles import conditional_means, count_law, fit_with_draws, simulated
 from scipy import special
 
 import senbd_bayes as sb
