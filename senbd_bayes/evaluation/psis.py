@@ -1,6 +1,6 @@
 """Pareto-smoothed leave-one-out (Vehtari and others, 2024) for all periods at once.
 
-It gives ArviZ's numbers. ArviZ fits one period at a time, which takes a quarter of a batch's time.
+It gives ArviZ's numbers. ArviZ fits one period at a time, which would slow a batch by a third.
 """
 
 import numpy as np
