@@ -34,7 +34,7 @@ class Study:
     def seed(self, given: int | None) -> int:
         """Return the seed of the run: the one given, or else the first fit's, or a new one."""
         if given is None and self.saved:
-            return int(next(iter(self.saved.values())).idata["posterior"].attrs["random_seed"])
+            return next(iter(self.saved.values()))._seed
         return integer_seed(given)
 
     def label(self, name: str) -> str:

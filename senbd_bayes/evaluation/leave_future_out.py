@@ -96,7 +96,7 @@ def lfo(
         )
     sampled = fit.idata["posterior"].attrs
     options = {"draws": draws, "chains": chains, "tune": int(sampled["tune"])} | options
-    seed = integer_seed(sampled["random_seed"] if random_seed is None else random_seed)
+    seed = integer_seed(fit._seed if random_seed is None else random_seed)
     refit = Refitter(spec, seed, options)
     label = f"Leave-future-out, {fit.model.title}" if progressbar else None
     tree = xr.DataTree.from_dict(groups)

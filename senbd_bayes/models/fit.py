@@ -66,6 +66,11 @@ class Fit:
         return sizes["chain"], sizes["draw"]
 
     @property
+    def _seed(self) -> int:
+        """The seed of the sampling, which later steps reuse so that they repeat."""
+        return int(self.idata["posterior"].attrs.get("random_seed", 0))
+
+    @property
     def _labels(self) -> dict[str, Any]:
         return {dim: self.idata["posterior"][dim].to_numpy() for dim in ("chain", "draw")}
 

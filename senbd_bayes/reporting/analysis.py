@@ -80,7 +80,7 @@ def analyse(
             'A report needs a fit from model.sample(), or a dictionary such as {"senbd": fit}.'
         )
     first = next(iter(named.values()))
-    seed = recorded_seed(first) if random_seed is None else integer_seed(random_seed)
+    seed = first._seed if random_seed is None else integer_seed(random_seed)
     replicates = int(np.clip(_REPLICATED_COUNTS // first._spec.values.size, 200, 1000))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ReliabilityWarning)  # The findings say the same.
@@ -96,12 +96,7 @@ def estimates_nu(fit: Fit) -> bool:
     return any(parameter.natural_name in ("nu", "branching") for parameter in fit._spec.free)
 
 
-def recorded_seed(fit: Fit) -> int:
-    """Return the seed that a fit was sampled with, so that it always looks the same."""
-    return int(fit.idata["posterior"].attrs.get("random_seed", 0))
-
-
 def prior_draws(fit: Fit) -> dict[str, np.ndarray]:
     """Draw every parameter from its prior; nu is 0 without excitation."""
     count = 4000 if fit._spec.several else 40_000  # Spectral radii are slow.
-    return draw_prior(fit._spec, count, np.random.default_rng(recorded_seed(fit)))
+    return draw_prior(fit._spec, count, np.random.default_rng(fit._seed))

@@ -14,7 +14,6 @@ from senbd_bayes.evaluation.one_step import OneStep, one_step
 from senbd_bayes.evaluation.scores import pit_histogram
 from senbd_bayes.models.fit import Fit, median_and_interval, require_fit
 from senbd_bayes.reporting import canvas
-from senbd_bayes.reporting.analysis import recorded_seed
 from senbd_bayes.reporting.canvas import BLUE, INK, ORANGE, RED, Target
 
 _MOST_POINTS, _AVERAGED_POINTS = 500, 200
@@ -41,7 +40,7 @@ def plot_fit(fit: Fit, *, ax: Target = None, series: Hashable = None) -> Figure:
     """
     names = require_fit(fit)._spec.counts.columns
     chosen = canvas.series_panels(ax, names, series)
-    predicted = one_step(fit, recorded_seed(fit))
+    predicted = one_step(fit, fit._seed)
     for one, position in chosen:
         draw_fit(one, fit, predicted, position)
     canvas.legend_below(chosen[-1][0])
@@ -116,7 +115,7 @@ def plot_pit(
     elif horizon != 1:
         raise ValueError("A fit predicts one period ahead. For other horizons, pass a backtest.")
     else:
-        predicted = one_step(result, recorded_seed(result))
+        predicted = one_step(result, result._seed)
         ends, title = pit_ends(result, predicted, series), "One-step predictions"
     (one,) = canvas.panels(ax, 1, canvas.HALF)
     draw_pit(one, ends, title if series is None else f"{title}: {canvas.short(series)}")

@@ -13,7 +13,6 @@ from senbd_bayes.evaluation.checks import TAIL, Check, check
 from senbd_bayes.evaluation.comparison import compare
 from senbd_bayes.models.fit import Fit
 from senbd_bayes.reporting import canvas
-from senbd_bayes.reporting.analysis import recorded_seed
 from senbd_bayes.reporting.canvas import BLUE, GREY, INK, RED, Target
 from senbd_bayes.reporting.wording import STATISTIC_NAMES, criterion_name, number
 
@@ -46,7 +45,7 @@ def plot_check(
     if isinstance(result, Fit):
         if not result._spec.several and series in result._spec.counts.columns:
             series = None
-        result = check(result, recorded_seed(result))
+        result = check(result, result._seed)
     if not isinstance(result, Check):
         raise ValueError(f"plot_check needs a check or a fit, not a {type(result).__name__}.")
     table, replicates = result.table, result.replicates
