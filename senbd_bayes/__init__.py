@@ -9,7 +9,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "errors": ["DataError", "DataWarning", "ExplosionError", "ReliabilityWarning"],
     "data.datasets": ["load_dataset"],
-    "data.reading": ["read_counts"],
+    "files.reading": ["read_counts"],
     "data.binning": ["bin_events"],
     "process.discrete": ["DiscreteProcess"],
     "process.urn": ["UrnProcess"],

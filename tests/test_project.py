@@ -16,8 +16,22 @@ from scripts.run_notebooks import NOTEBOOKS, run
 
 ROOT = Path(__file__).parent.parent
 PACKAGE = ROOT / "senbd_bayes"
-LAYERS = ["errors", "data", "process", "inference", "models", "evaluation", "reporting", "cli"]
-PAGES = [ROOT / "README.md", ROOT / "datasets" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LAYERS = [
+    "errors",
+    "data",
+    "files",
+    "process",
+    "inference",
+    "models",
+    "evaluation",
+    "reporting",
+    "cli",
+]
+PAGES = [
+    ROOT / "README.md",
+    ROOT / "datasets" / "README.md",
+    *sorted((ROOT / "docs").rglob("*.md")),
+]
 
 
 def imports(path):

@@ -9,11 +9,11 @@ import pandas as pd
 from senbd_bayes.cli.inputs import baseline_columns, baseline_options, reading_options
 from senbd_bayes.cli.options import Format, Modelling, Selection
 from senbd_bayes.cli.window import Window
-from senbd_bayes.data.assembly import choose_time
-from senbd_bayes.data.reading import read_many
-from senbd_bayes.data.table import Table
-from senbd_bayes.data.time_column import read_times
 from senbd_bayes.errors import DataError
+from senbd_bayes.files.assembly import choose_time
+from senbd_bayes.files.reading import read_many
+from senbd_bayes.files.table import Table
+from senbd_bayes.files.time_column import read_times
 
 
 class Entry(NamedTuple):

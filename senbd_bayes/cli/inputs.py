@@ -13,11 +13,11 @@ from senbd_bayes.cli.options import Events, Fitting, Format, Modelling, Outlook
 from senbd_bayes.cli.window import Window
 from senbd_bayes.data.binning import bin_events
 from senbd_bayes.data.datasets import DATASETS
-from senbd_bayes.data.files import load_rows
-from senbd_bayes.data.layout import name_key
-from senbd_bayes.data.reading import read_columns, read_events, read_numbers
 from senbd_bayes.data.time_index import future_index
 from senbd_bayes.errors import DataError
+from senbd_bayes.files.layout import name_key
+from senbd_bayes.files.loading import load_rows
+from senbd_bayes.files.reading import read_columns, read_events, read_numbers
 from senbd_bayes.models.specification import Specification
 
 _HORIZON = 5

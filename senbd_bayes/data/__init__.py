@@ -1,1 +1,1 @@
-"""Reading, checking and binning counts, and the bundled data sets."""
+"""Checked counts, the time index, binning and the bundled data sets."""

@@ -6,14 +6,14 @@ import pandas as pd
 import pytest
 
 from senbd_bayes.data import limits
-from senbd_bayes.data.reading import (
+from senbd_bayes.errors import DataError, DataWarning
+from senbd_bayes.files.reading import (
     read_columns,
     read_counts,
     read_events,
     read_many,
     read_numbers,
 )
-from senbd_bayes.errors import DataError, DataWarning
 
 BODY = "2018,5\n2019,1234\n2020,0\n2021,17\n"
 CLEAN = "year,cases\n" + BODY

@@ -8,11 +8,11 @@ from itertools import islice
 
 import numpy as np
 
-from senbd_bayes.data.files import SAMPLE_COLUMNS, SAMPLE_ROWS, load_rows
-from senbd_bayes.data.layout import TOTAL, find_table, name_key, report_ignored
 from senbd_bayes.data.notices import listing
 from senbd_bayes.data.number_text import Exact, find_decimal, is_missing, parse_numbers
 from senbd_bayes.errors import DataError
+from senbd_bayes.files.layout import TOTAL, find_table, name_key, report_ignored
+from senbd_bayes.files.loading import SAMPLE_COLUMNS, SAMPLE_ROWS, load_rows
 
 _MONTH = r"\d{4}\.\d\d|\d\d\.\d{4}"
 

@@ -7,13 +7,13 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from senbd_bayes.data.files import SAMPLE_COLUMNS, is_value
-from senbd_bayes.data.layout import TIME_NAMES, name_key
 from senbd_bayes.data.notices import notify
 from senbd_bayes.data.number_text import is_missing, parse_numbers
-from senbd_bayes.data.table import Table
 from senbd_bayes.data.time_text import MONTHS, looks_like_time, parse_times
 from senbd_bayes.errors import DataError
+from senbd_bayes.files.layout import TIME_NAMES, name_key
+from senbd_bayes.files.loading import SAMPLE_COLUMNS, is_value
+from senbd_bayes.files.table import Table
 
 Time = str | Literal[False] | None
 

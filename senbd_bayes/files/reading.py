@@ -7,21 +7,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from senbd_bayes.data.assembly import (
+from senbd_bayes.data.counts import spread
+from senbd_bayes.data.notices import notify
+from senbd_bayes.data.time_index import check_absent, format_period
+from senbd_bayes.errors import DataError
+from senbd_bayes.files.assembly import (
     Timeline,
     choose_count,
     choose_time,
     count_series,
     read_timeline,
 )
-from senbd_bayes.data.counts import spread
-from senbd_bayes.data.files import is_value
-from senbd_bayes.data.many_series import read_many
-from senbd_bayes.data.notices import notify
-from senbd_bayes.data.table import Table
-from senbd_bayes.data.time_column import Time, is_calendar, read_times, unit_of
-from senbd_bayes.data.time_index import check_absent, format_period
-from senbd_bayes.errors import DataError
+from senbd_bayes.files.loading import is_value
+from senbd_bayes.files.many_series import read_many
+from senbd_bayes.files.table import Table
+from senbd_bayes.files.time_column import Time, is_calendar, read_times, unit_of
 
 __all__ = ["read_columns", "read_counts", "read_events", "read_many", "read_numbers"]
 

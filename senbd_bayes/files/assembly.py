@@ -10,10 +10,10 @@ from senbd_bayes.data.counts import check_values, spread
 from senbd_bayes.data.limits import check_length
 from senbd_bayes.data.notices import notify
 from senbd_bayes.data.number_text import is_number, parse_numbers
-from senbd_bayes.data.table import Table
-from senbd_bayes.data.time_column import Time, find_time, read_times, unit_of
 from senbd_bayes.data.time_index import SpacingError, complete_index, format_period
 from senbd_bayes.errors import DataError
+from senbd_bayes.files.table import Table
+from senbd_bayes.files.time_column import Time, find_time, read_times, unit_of
 
 
 class Timeline(NamedTuple):

@@ -5,11 +5,11 @@ import unicodedata
 from collections import Counter
 from itertools import islice
 
-from senbd_bayes.data.files import SAMPLE_COLUMNS, SAMPLE_ROWS, Rows, is_value
 from senbd_bayes.data.notices import notify
 from senbd_bayes.data.number_text import is_missing
 from senbd_bayes.data.time_text import looks_like_time
 from senbd_bayes.errors import DataError
+from senbd_bayes.files.loading import SAMPLE_COLUMNS, SAMPLE_ROWS, Rows, is_value
 
 #: What column names say about time, by the unit they name.
 TIME_NAMES = {

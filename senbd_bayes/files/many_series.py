@@ -7,7 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from senbd_bayes.data.assembly import (
+from senbd_bayes.data.notices import notify
+from senbd_bayes.data.time_index import check_absent, complete_index
+from senbd_bayes.errors import DataError
+from senbd_bayes.files.assembly import (
     Timeline,
     arrange,
     choose_count,
@@ -17,11 +20,8 @@ from senbd_bayes.data.assembly import (
     read_timeline,
     report_order,
 )
-from senbd_bayes.data.notices import notify
-from senbd_bayes.data.table import Table
-from senbd_bayes.data.time_column import Time, read_times
-from senbd_bayes.data.time_index import check_absent, complete_index
-from senbd_bayes.errors import DataError
+from senbd_bayes.files.table import Table
+from senbd_bayes.files.time_column import Time, read_times
 
 Results = dict[str, pd.Series | DataError]
 

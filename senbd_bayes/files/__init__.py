@@ -1,0 +1,1 @@
+"""People's files into checked counts: formats, encodings and layouts."""
