@@ -13,6 +13,7 @@ from senbd_bayes.cli.options import Events, Fitting, Format, Modelling, Outlook
 from senbd_bayes.cli.window import Window
 from senbd_bayes.data.binning import bin_events
 from senbd_bayes.data.datasets import DATASETS
+from senbd_bayes.data.exposure import future_exposure
 from senbd_bayes.data.time_index import future_index
 from senbd_bayes.errors import DataError
 from senbd_bayes.files.layout import name_key
@@ -120,7 +121,7 @@ def read_future(
     """Return the arguments `horizon`, `exposure` and `covariates`, checked against the models."""
     horizon, exposure = outlook.horizon or _HORIZON, fitting.modelling.exposure
     covariates = list(dict.fromkeys(n for spec in specs for n in spec.baseline.covariate_names))
-    exposed = any(spec.baseline.exposure is not None for spec in specs)
+    exposed = any(spec.exposure is not None for spec in specs)
     if not (exposed or covariates):
         outlook.refuse("on a model without exposure or covariates", keep=["horizon"])
     if outlook.future is None:
@@ -150,9 +151,10 @@ def read_future(
             frame = frame.set_axis(index)
         values = baseline_options(frame, exposure, covariates, counts.columns)
         for spec in specs:
-            own = values.get("exposure") if spec.baseline.exposure is not None else None
+            own = values.get("exposure") if spec.exposure is not None else None
             terms = values.get("covariates") if spec.baseline.covariate_names else None
-            spec.baseline.future(index, spec.counts.columns, own, terms)
+            future_exposure(own, index, spec.counts.columns, needed=spec.exposure is not None)
+            spec.baseline.future(index, terms)
     except DataError as error:
         raise DataError(f"In --future {outlook.future}: {error}") from None
     return {"horizon": horizon, **values}

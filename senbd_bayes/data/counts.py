@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from senbd_bayes.data.containers import to_pandas
 from senbd_bayes.data.limits import MAX_COUNT, MIN_PERIODS, check_length
 from senbd_bayes.data.time_index import complete_index, format_period
 from senbd_bayes.errors import DataError
@@ -18,7 +19,7 @@ def as_count_table(counts: Any, *, several: bool = False, absent: str = "error")
 
     Parameters
     ----------
-    counts : Series, DataFrame, DataArray, array or list
+    counts : Series, DataFrame, array, list, or anything else that `to_pandas` takes
         Whole numbers from 0 up. NaN, None, NA and masked entries are missing.
     several : bool
         Allow more than one series. Time runs down the rows, or along a dimension called ``time``.
@@ -110,6 +111,11 @@ def _checked(counts: Any, several: bool) -> tuple[np.ndarray, pd.Index, pd.Index
 
 def _unpack(counts: Any, several: bool) -> tuple[np.ndarray, pd.Index, pd.Index]:
     """Return the cells as (period, series), the periods, and the names of the series."""
+    if not several and hasattr(counts, "dims"):  # Such as one path of a simulation.
+        counts = counts.squeeze(
+            [dim for dim, n in counts.sizes.items() if n == 1 and dim != "time"]
+        )
+    counts = to_pandas(counts)
     if isinstance(counts, pd.DataFrame):
         return counts.to_numpy(), counts.index, counts.columns.copy()
     if isinstance(counts, dict):
@@ -121,17 +127,11 @@ def _unpack(counts: Any, several: bool) -> tuple[np.ndarray, pd.Index, pd.Index]
             f"Expected a Series, array or list with one count for each period, but got {got}. "
             "For a file, use read_counts; for a bundled data set, load_dataset."
         )
-    dims = list(getattr(counts, "dims", ()))  # a DataArray, without importing xarray
     if cells.ndim == 1:
         cells = cells[:, None]
-    elif dims[1] == "time" if "time" in dims else (len(cells) == 1 and not several):
-        cells, dims = cells.T, dims[::-1]
-    labels = [counts.get_index(dim) for dim in dims]
-    if isinstance(counts, pd.Series):
-        labels = [counts.index]
-    index = labels[0] if labels else pd.RangeIndex(len(cells))
-    if len(labels) == 2 and (several or cells.shape[1] != 1):
-        return cells, index, labels[1]
+    elif len(cells) == 1 and not several:
+        cells = cells.T
+    index = counts.index if isinstance(counts, pd.Series) else pd.RangeIndex(len(cells))
     if cells.shape[1] != 1:
         return cells, index, pd.RangeIndex(cells.shape[1])
     name = getattr(counts, "name", None)
@@ -139,8 +139,6 @@ def _unpack(counts: Any, several: bool) -> tuple[np.ndarray, pd.Index, pd.Index]
 
 
 def _as_array(counts: Any) -> np.ndarray:
-    if isinstance(counts, np.ma.MaskedArray):
-        return np.where(np.ma.getmaskarray(counts), np.nan, counts.data.astype(object))
     if hasattr(counts, "__array__"):
         return np.asarray(counts)
     # As objects, so that one piece of text does not turn the numbers around it into text.

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from senbd_bayes.data.exposure import future_exposure
 from senbd_bayes.data.time_index import future_index
 from senbd_bayes.errors import ReliabilityWarning
 from senbd_bayes.models.fit import Fit, median_and_interval, require_fit
@@ -180,8 +181,9 @@ def forecast(
     series = spec.structure.series
     check_size(len(vectors), check_count("horizon", horizon) * series)
     index = future_index(spec.counts.index, horizon)
-    later = spec.baseline.future(index, spec.counts.columns, exposure, covariates)
-    table = make_table(np.zeros((series, horizon)), 0, *spec.baseline.rows(later, len(spec.counts)))
+    later = future_exposure(exposure, index, spec.counts.columns, needed=spec.exposure is not None)
+    design = spec.baseline.future(index, covariates)
+    table = make_table(np.zeros((series, horizon)), 0, spec.relative(later), design)
     paths = continue_paths(spec, vectors, table, np.random.default_rng(random_seed))
     coords = fit._labels | time_coordinate(index)
     counts = paths.counts.swapaxes(1, 2).astype(np.int64)

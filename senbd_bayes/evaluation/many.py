@@ -7,6 +7,8 @@ from typing import Any
 
 import pandas as pd
 
+from senbd_bayes.data.containers import to_pandas
+from senbd_bayes.data.exposure import exposure_of
 from senbd_bayes.data.notices import listing
 from senbd_bayes.data.time_index import plot_times
 from senbd_bayes.errors import DataError
@@ -85,6 +87,7 @@ def fit_many(
     """
     seed = integer_seed(random_seed)
     sampler = {"draws": draws, "tune": tune, "chains": chains, "target_accept": target_accept}
+    table = table if isinstance(table, dict) else to_pandas(table, dated=time is None)
     if series is None:
         names, parts = _split_wide(table, time, count)
     else:
@@ -99,8 +102,9 @@ def fit_many(
         for name in names:
             with FILTER_LOCK:
                 counts, own = next(parts)
+                options = model_options | own
                 try:
-                    options = _own_exposure(model_options | own, name)
+                    options["exposure"] = exposure_of(name, options.get("exposure"))
                 except DataError as error:
                     counts = error
             # A series that has already failed need not carry the options to a worker.
@@ -212,15 +216,3 @@ def _check_columns(table: Any, wanted: list[Hashable]) -> None:
                 f"The table needs exactly one column {name!r}. It has "
                 f"{listing([str(column) for column in columns])}."
             )
-
-
-def _own_exposure(options: dict[str, Any], name: Hashable) -> dict[str, Any]:
-    """Keep only the series' own column of a table of exposures, so that tasks stay small."""
-    exposure = options.get("exposure")
-    if not isinstance(exposure, pd.DataFrame | Mapping):
-        return options
-    if name in exposure:
-        return options | {"exposure": exposure[name]}
-    if len(exposure.keys()) == 1:
-        return options
-    raise DataError(f"exposure has no column {name!r}. Give it one for each series.")

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
+from senbd_bayes.data.covariates import coefficient_names_of
+from senbd_bayes.data.notices import collect_notices
 from senbd_bayes.evaluation.comparison import criteria_doubts
 from senbd_bayes.evaluation.criteria import waic_and_loo
 from senbd_bayes.models.base import Model
@@ -77,32 +78,23 @@ def rehearse(model: Any, options: Mapping[str, Any], sampler: Mapping[str, Any])
     rng = np.random.default_rng(0)
     options = {**options, "presample": 0, "exposure": None}
     if (covariates := options.get("covariates")) is not None:
-        options["covariates"] = {name: rng.normal(size=60) for name in _names(covariates)}
+        names = coefficient_names_of(covariates)
+        options["covariates"] = {name: rng.normal(size=60) for name in names}
     brief = {**sampler, "draws": 50, "tune": 50, "chains": 1}
     return list(_fit(Job("counts", rng.negative_binomial(4, 0.4, 60), model, options, brief, 0)))
-
-
-def _names(covariates: Any) -> list[Hashable]:
-    if hasattr(covariates, "to_pandas"):
-        covariates = covariates.to_pandas()
-    if isinstance(covariates, pd.DataFrame | Mapping):
-        return list(covariates)
-    if isinstance(covariates, pd.Series) and covariates.name is not None:
-        return [covariates.name]
-    return [f"x{k + 1}" for k in range(np.shape(covariates)[1] if np.ndim(covariates) > 1 else 1)]
 
 
 def _fit(job: Job) -> Row:
     # `sample` would issue warnings, and catching those is not safe among threads.
     seed = series_seed(job.seed, job.name)
-    with FILTER_LOCK:
+    with FILTER_LOCK, collect_notices() as notices:
         model = job.model._quietly(job.counts, **job.options)
     draws = draw_posterior(model._spec, seed, cores=1, **job.sampler)
     with FILTER_LOCK:
-        return _summarise(model, draws, seed)
+        return _summarise(model, draws, seed, notices)
 
 
-def _summarise(model: Model, draws: Draws, seed: int) -> Row:
+def _summarise(model: Model, draws: Draws, seed: int, notices: list[str]) -> Row:
     spec = model._spec
     groups = {
         "posterior": posterior_dataset(spec, draws),
@@ -115,7 +107,8 @@ def _summarise(model: Model, draws: Draws, seed: int) -> Row:
     lower, upper = np.quantile(fit._draws["nu"], [0.05, 0.95]).tolist()
     aic, bic = information_criteria(spec)
     criteria, diagnostics = waic_and_loo(fit), fit.diagnostics
-    doubts = criteria_doubts(fit, criteria)
+    notes = spec.baseline.notes(spec.values, spec.presample)
+    doubts = [*notices, *notes, *criteria_doubts(fit, criteria)]
     if missing := int(np.isnan(spec.values).sum()):
         doubts.insert(0, f"{missing} of {spec.values.size} counts are missing, and not scored.")
     return {

@@ -9,16 +9,17 @@ import numpy as np
 import pandas as pd
 
 from senbd_bayes.data.counts import as_count_table
+from senbd_bayes.data.exposure import checked_exposure
 from senbd_bayes.data.limits import MIN_PERIODS
+from senbd_bayes.data.terms import Terms
 from senbd_bayes.data.time_index import format_period
 from senbd_bayes.errors import DataError, DataWarning, ReliabilityWarning
-from senbd_bayes.models.baseline import Baseline
 from senbd_bayes.models.description import data_line, equation_lines, prior_lines
 from senbd_bayes.models.estimate import MapEstimate, find_map
 from senbd_bayes.models.fit import Fit
 from senbd_bayes.models.priors import check_choice, plain_choices
 from senbd_bayes.models.sampling import Seed, draw_posterior, inference_data, integer_seed
-from senbd_bayes.models.specification import AT_ORIGIN, CENTRED_M0, Specification
+from senbd_bayes.models.specification import AT_ORIGIN, CENTRED_M0, Specification, scored_counts
 from senbd_bayes.process.arguments import check_count
 from senbd_bayes.process.distributions import FAMILIES
 from senbd_bayes.process.kernels import kernel_named
@@ -43,20 +44,32 @@ class Model:
         presample: int = 0,
         exposure: Any = None,
         covariates: Any = None,
-        season: float | None = None,
-        harmonics: int = 1,
+        season: Any = None,
+        harmonics: Any = 1,
         absent: str = "error",
     ) -> None:
         table = as_count_table(counts, several=self._several, absent=absent)
         requested = plain_choices(priors)
         named = [] if isinstance(requested, str) else list(requested)
         chosen_kernel, centred = kernel_named(kernel), set(named).isdisjoint(AT_ORIGIN)
+        presample = check_count("presample", presample, minimum=0)
+        if exposure is not None:
+            exposure = checked_exposure(
+                exposure, table.index, table.columns, counts=table, presample=presample
+            )
+        scored = scored_counts(table.to_numpy().T, presample, exposure).any(axis=0)
+        terms = Terms.checked(
+            table.index, covariates, season, harmonics, centred=centred, scored=scored
+        )
+        if not terms.seasons and harmonics != 1:
+            raise ValueError("harmonics needs a season: its length in periods, such as season=12.")
         self._spec = spec = Specification(
             family=FAMILIES[self._family],
             kernel=chosen_kernel if self._excited else None,
             counts=table,
-            presample=check_count("presample", presample, minimum=0),
-            baseline=Baseline.checked(table, exposure, covariates, season, harmonics, centred),
+            presample=presample,
+            baseline=terms,
+            exposure=exposure,
             edges=self._edges(table.columns),
             requested=requested,
         )

@@ -21,10 +21,8 @@ def data_line(spec: Specification) -> str:
 def equation_lines(spec: Specification) -> list[str]:
     """Write the model's equations."""
     baseline = spec.baseline
-    level = spec.public_name("M0") + " (exposure_t / mean exposure)" * (
-        baseline.exposure is not None
-    )
-    if baseline.term_names:
+    level = spec.public_name("M0") + " (exposure_t / mean exposure)" * (spec.exposure is not None)
+    if baseline.names:
         level += " exp(coef · terms_t)"
     lines = [f"x_t ~ {spec.family.formula}", f"M_t = {level}"]
     if kernel := spec.kernel:
@@ -33,10 +31,10 @@ def equation_lines(spec: Specification) -> list[str]:
         else:
             lines[1] += " + (nu / W) sum over s < t of x_s d(t-1-s)"
         lines.append(f"d(j) = {kernel.formula}, W = {kernel.total_weight}")
-    if baseline.term_names:
+    if baseline.names:
         centred = " (covariates less their means)" * baseline.centred
-        season = f"; season of {baseline.season:g} periods" if baseline.season else ""
-        lines.append(f"terms: {', '.join(baseline.term_names)}{centred}{season}")
+        season = "".join(f"; season of {length:g} periods" for length in baseline.seasons)
+        lines.append(f"terms: {', '.join(baseline.names)}{centred}{season}")
     return lines
 
 

@@ -110,7 +110,7 @@ def find_map(spec: Specification) -> MapEstimate:
         best.log_density,
         *information_criteria(spec),
         tuple(dict.fromkeys(name for names, _ in bounds for name in names)),
-        tuple(note for _, note in bounds),
+        (*(note for _, note in bounds), *spec.baseline.notes(spec.values, spec.presample)),
     )
 
 

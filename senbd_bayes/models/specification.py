@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from senbd_bayes.models.baseline import Baseline
+from senbd_bayes.data.terms import Terms
 from senbd_bayes.models.coordinates import Space
 from senbd_bayes.models.parameter import Parameter
 from senbd_bayes.models.priors import Choice, apply_choices, default_priors, uniform_box
 from senbd_bayes.models.search import Maximum, find_maximum
 from senbd_bayes.process.distributions import Family
 from senbd_bayes.process.kernels import Kernel
-from senbd_bayes.process.layout import Structure, make_table, split_parameters
+from senbd_bayes.process.layout import Structure, make_table, split_parameters, split_table
 from senbd_bayes.process.likelihood import Filter
 from senbd_bayes.process.parameters import (
     NATURAL_NAME,
@@ -37,6 +37,12 @@ _ORDER = [
 ]
 
 
+def scored_counts(counts: np.ndarray, presample: int, exposure: np.ndarray | None) -> np.ndarray:
+    """Tell which counts, on (series, period), are terms of the likelihood."""
+    scored = ~np.isnan(counts) & (np.arange(counts.shape[1]) >= presample)
+    return scored if exposure is None else scored & (exposure > 0)
+
+
 @dataclass(frozen=True, eq=False)
 class Specification:
     """Everything that defines a model.
@@ -50,7 +56,8 @@ class Specification:
     kernel: Kernel | None
     counts: pd.DataFrame
     presample: int
-    baseline: Baseline
+    baseline: Terms
+    exposure: np.ndarray | None
     edges: np.ndarray | None
     requested: str | dict[str, Choice]
     stored: dict[str, Choice] | None = None
@@ -64,7 +71,7 @@ class Specification:
     def structure(self) -> Structure:
         """What compiled code needs to read the vector and the table."""
         kernel = self.kernel.code if self.kernel else 0
-        series, terms = self.counts.shape[1], len(self.baseline.term_names)
+        series, terms = self.counts.shape[1], len(self.baseline.names)
         return Structure(self.family.code, kernel, series, terms)
 
     @cached_property
@@ -79,12 +86,21 @@ class Specification:
 
     def table_of(self, longer: "Specification") -> np.ndarray:
         """Return the table of a model that this one is a window of, on this one's scale."""
-        return make_table(longer.values, self.presample, *self.baseline.rows(longer.baseline))
+        design = self.baseline.design_of(longer.baseline, informed="coef" in self._given)
+        table = make_table(longer.values, self.presample, self.relative(longer.exposure), design)
+        split_table(table, self.structure.series)[1][:] = longer.is_scored
+        return table
+
+    def relative(self, exposure: np.ndarray | None) -> np.ndarray | None:
+        """Return an exposure as a multiple of this model's mean exposure."""
+        if exposure is None or self.exposure is None:
+            return None
+        return exposure / self.exposure.mean(axis=1, keepdims=True)
 
     @cached_property
     def is_scored(self) -> np.ndarray:
         """Whether each count, on (series, period), is a term of the likelihood."""
-        return ~np.isnan(self.values) & (np.arange(len(self.counts)) >= self.presample)
+        return scored_counts(self.values, self.presample, self.exposure)
 
     @cached_property
     def scored(self) -> np.ndarray:
@@ -93,16 +109,16 @@ class Specification:
 
     def window(self, stop: int) -> "Specification":
         """Return the model of the first periods, with priors scaled to those alone."""
-        baseline = self.baseline.window(stop)
-        return replace(self, counts=self.counts.iloc[:stop], baseline=baseline, stored=None)
+        counts, baseline = self.counts.iloc[:stop], self.baseline.window(stop)
+        exposure = None if self.exposure is None else self.exposure[:, :stop]
+        return replace(self, counts=counts, baseline=baseline, exposure=exposure, stored=None)
 
     def one_series(self, series: int, family: Family, kernel: Kernel) -> "Specification":
         """Return a model of one of the series alone, with the same baseline and default priors."""
-        exposure = self.baseline.exposure
-        exposure = None if exposure is None else exposure[series : series + 1]
-        baseline = replace(self.baseline, exposure=exposure, centred=True)
+        exposure = None if self.exposure is None else self.exposure[series : series + 1]
+        baseline = replace(self.baseline, centred=True)
         counts = self.counts.iloc[:, [series]]
-        return Specification(family, kernel, counts, self.presample, baseline, None, {})
+        return Specification(family, kernel, counts, self.presample, baseline, exposure, None, {})
 
     def filter(self, vectors: np.ndarray, horizon: int = 0) -> Filter:
         """Start the recursion for some parameter vectors, able to run past the data."""
@@ -127,7 +143,7 @@ class Specification:
                 dim: self.counts.columns.rename(dim) for dim in ("series", "target", "source")
             }
         if self.structure.terms:
-            coords["term"] = pd.Index(self.baseline.term_names, name="term")
+            coords["term"] = pd.Index(self.baseline.names, name="term")
         return coords
 
     @cached_property

@@ -10,11 +10,11 @@ import pandas as pd
 import xarray as xr
 
 from senbd_bayes import __version__
+from senbd_bayes.data.terms import Terms
 from senbd_bayes.data.time_index import decode_index, encode_index, plain_times
 from senbd_bayes.data.writing import replace_file
 from senbd_bayes.errors import DataError
 from senbd_bayes.models.base import Model
-from senbd_bayes.models.baseline import Baseline
 from senbd_bayes.models.fit import Fit
 from senbd_bayes.models.multi import MultiHawkes, MultiSENBD
 from senbd_bayes.models.sampling import time_coordinate
@@ -45,12 +45,12 @@ def is_saved_fit(path: str | os.PathLike[str]) -> bool:
 
 def save(fit: Fit, path: str | os.PathLike[str]) -> None:
     """Write a fit; see `Fit.save`."""
-    spec, baseline = fit._spec, fit._spec.baseline
+    spec, (terms, covariates) = fit._spec, fit._spec.baseline.to_saved()
     inputs = {"counts": (("series", "period"), spec.values)}
-    if baseline.exposure is not None:
-        inputs["exposure"] = (("series", "period"), baseline.exposure)
-    if baseline.covariate_names:
-        inputs["covariates"] = (("covariate", "period"), baseline.covariates)
+    if spec.exposure is not None:
+        inputs["exposure"] = (("series", "period"), spec.exposure)
+    if len(covariates):
+        inputs["covariates"] = (("covariate", "period"), covariates)
     index, times = spec.counts.index, plain_times(spec.counts.index)
     groups, positions = {_INPUTS: xr.Dataset(inputs)}, {}
     for name, node in fit.idata.children.items():
@@ -74,10 +74,7 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         "series": [_plain_label(name) for name in spec.counts.columns],
         "index": encode_index(index),
         "positions": positions,
-        "covariates": baseline.covariate_names,
-        "centred": baseline.centred,
-        "season": baseline.season,
-        "harmonics": baseline.harmonics,
+        **terms,
         "edges": None if spec.edges is None else spec.edges.tolist(),
         "requested_priors": spec.requested,
         "priors": {
@@ -155,23 +152,14 @@ def _restore(tree: xr.DataTree) -> Fit:
     saved, inputs = json.loads(tree.attrs[_MODEL_KEY]), tree[_INPUTS].to_dataset()
     kind, index = MODELS[saved["model"]], decode_index(saved["index"])
     counts = pd.DataFrame(inputs["counts"].to_numpy().T, index=index, columns=saved["series"])
-    baseline = Baseline(
-        periods=len(index),
-        exposure=inputs["exposure"].to_numpy() if "exposure" in inputs else None,
-        covariates=inputs["covariates"].to_numpy()
-        if saved["covariates"]
-        else np.empty((0, len(index))),
-        covariate_names=tuple(saved["covariates"]),
-        season=saved["season"],
-        harmonics=saved["harmonics"],
-        centred=saved["centred"],
-    )
+    covariates = inputs.get("covariates", np.empty((0, len(index))))
     spec = Specification(
         family=FAMILIES[kind._family],
         kernel=KERNELS[saved["kernel"]] if saved["kernel"] else None,
         counts=counts,
         presample=saved["presample"],
-        baseline=baseline,
+        baseline=Terms.from_saved(saved, np.asarray(covariates)),
+        exposure=inputs["exposure"].to_numpy() if "exposure" in inputs else None,
         edges=None if saved["edges"] is None else np.array(saved["edges"], dtype=bool),
         requested=saved["requested_priors"],
         stored=saved["priors"],

@@ -128,7 +128,7 @@ def _excitation(analysis: Analysis) -> Finding:
     if analysis.fits[analysis.best]._spec.kernel is None:
         doubts.append(f"Yet {quoted(analysis.best)}, which has none, predicts better.")
     sentences += doubts
-    if spec.baseline.exposure is None and not spec.baseline.term_names:
+    if spec.exposure is None and not spec.baseline.names:
         sentences.append("The baseline is constant, so a trend or season can pass for excitation.")
     headline = "Self-excitation is in doubt." if doubts else "The data shows self-excitation."
     return Finding(headline, " ".join(sentences), bool(doubts))

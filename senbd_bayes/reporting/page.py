@@ -92,7 +92,7 @@ def write_report(
 
 def _inputs(fit: Fit) -> set[str]:
     baseline = fit._spec.baseline
-    has = {"exposure": baseline.exposure is not None, "covariates": baseline.covariate_names}
+    has = {"exposure": fit._spec.exposure is not None, "covariates": baseline.covariate_names}
     return {name for name, needed in has.items() if needed}
 
 
