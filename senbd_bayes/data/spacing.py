@@ -1,6 +1,7 @@
 """Find the regular grid, of numbers or of the calendar, that increasing times lie on."""
 
 from collections.abc import Callable, Iterator
+from datetime import tzinfo
 from typing import NamedTuple
 
 import numpy as np
@@ -85,9 +86,22 @@ def _declared_grid(times: pd.Index) -> Grid:
 
     def times_at(at: np.ndarray) -> pd.Index:
         periods = int(at.max(initial=0)) + 1
-        return make(times[0], periods=periods, freq=times.freq, unit=times.unit)[at]
+        span = {"periods": periods, "freq": times.freq, "unit": times.unit}
+        try:
+            return make(times[0], **span)[at]
+        except ValueError:
+            if getattr(times, "tz", None) is None:
+                raise
+            # A change of the clocks skips or repeats this time of day.
+            return _on_the_wall(make(times[0].tz_localize(None), **span)[at], times.tz)
 
     return Grid(np.arange(len(times)), times_at)
+
+
+def _on_the_wall(naive: pd.DatetimeIndex, zone: tzinfo | None) -> pd.DatetimeIndex:
+    """Return the first moment at which the zone's clocks reach each time."""
+    first = np.ones(len(naive), dtype=bool)
+    return naive.tz_localize(zone, ambiguous=first, nonexistent="shift_forward")
 
 
 def _date_grid(times: pd.DatetimeIndex) -> Grid:
@@ -108,9 +122,7 @@ def _date_grids(times: pd.DatetimeIndex) -> Iterator[Grid]:
     left = (_day_of(months, _MONTH_END) - days).astype(np.int64)
 
     def local(values: np.ndarray) -> pd.Index:
-        naive = pd.DatetimeIndex(values.astype(clock.dtype))
-        first = np.ones(len(naive), dtype=bool)
-        return naive.tz_localize(times.tz, ambiguous=first, nonexistent="shift_forward")
+        return _on_the_wall(pd.DatetimeIndex(values.astype(clock.dtype)), times.tz)
 
     def on_days(ticks: np.ndarray, to_days: Callable[[np.ndarray], np.ndarray]) -> Iterator[Grid]:
         ticks = ticks.astype(np.int64)
@@ -126,6 +138,10 @@ def _date_grids(times: pd.DatetimeIndex) -> Iterator[Grid]:
             months.astype(np.int64) * n + np.searchsorted(anchors, marks),
             lambda new: _day_of((new // n).astype("M8[M]"), anchors[new % n]),
         )
+
+    # A day whose midnight the clocks skip starts at one o'clock, and the next at midnight again.
+    if times.tz is not None and local(days + time_of_day).equals(times):
+        yield from on_days(days, lambda new: new.astype("M8[D]"))
 
     # Where clocks change, days follow the clock on the wall and hours follow elapsed time.
     elapsed = _whole_grid(

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from senbd_bayes.data.date_codes import read_codes
 from senbd_bayes.data.index_storage import decode_index, encode_index
 from senbd_bayes.data.limits import check_length
 from senbd_bayes.data.spacing import find_grid
@@ -77,7 +78,7 @@ def complete_index(index: pd.Index, absent: str = "error") -> tuple[pd.Index, np
         The position in `full` of each period of `index`.
     """
     check_absent(absent)
-    times = _as_times(index)
+    times = _as_dates(index)
     _check_order(index, times)
     if times is None or len(index) < 2:
         return index, np.arange(len(index))
@@ -95,7 +96,7 @@ def complete_index(index: pd.Index, absent: str = "error") -> tuple[pd.Index, np
     row = int(np.argmax(np.diff(positions) > 1))
     between = f"between {format_period(index[row])} and {format_period(index[row + 1])}"
     if absent == "error":
-        first = format_period(times_at(positions[row : row + 1] + 1)[0])
+        first = format_period(_like(index, times_at(positions[row : row + 1] + 1))[0])
         raise SpacingError(
             f"The periods have a gap: {first} is absent, {between} ({length - len(index):,} absent "
             'in all). If nothing happened in absent periods, pass absent="zero" (--absent zero on '
@@ -115,10 +116,10 @@ def future_index(index: pd.Index, horizon: int) -> pd.Index:
     ``freq`` continue their own pattern, so a lone Monday to Friday is followed by Saturday.
     """
     ahead = np.arange(1, horizon + 1)
-    if isinstance(index, pd.RangeIndex):
+    times = _as_dates(index)
+    if isinstance(times, pd.RangeIndex):
         start = index[-1] + index.step
         return pd.RangeIndex(start, start + horizon * index.step, index.step, name=index.name)
-    times = _as_times(index)
     if times is None:
         return pd.Index([f"+{step}" for step in ahead], name=index.name)
     grid = find_grid(times)
@@ -128,10 +129,11 @@ def future_index(index: pd.Index, horizon: int) -> pd.Index:
 def plot_times(index: pd.Index) -> np.ndarray:
     """Return values for a Matplotlib axis.
 
-    Periods (their starts) and dates (local time) give naive ``datetime64``, numbers stay as they
-    are, durations give days, and labels that do not read as times give positions.
+    Periods (their starts), dates (local time) and numbers that spell dates give naive
+    ``datetime64``, other numbers stay as they are, durations give days, and labels that do not
+    read as times give positions. Pass a whole index, since a part of it may read otherwise.
     """
-    times = _as_times(index)
+    times = _as_dates(index)
     if times is None:
         return np.arange(len(index))
     if isinstance(times, pd.PeriodIndex):
@@ -144,12 +146,28 @@ def plot_times(index: pd.Index) -> np.ndarray:
 
 
 def plain_times(index: pd.Index) -> np.ndarray:
-    """Return distinct labels that netCDF and nutpie can hold: text, numbers or naive dates."""
+    """Return distinct labels that netCDF and nutpie can hold: text, numbers or naive dates.
+
+    If any date is before 1679 or after 2261, all are ISO text.
+    """
     if index.inferred_type == "string":
         return index.to_numpy(dtype=object)
     if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
         index = index.tz_convert("UTC")  # Local times repeat when the clocks go back.
-    return plot_times(index)
+    if index.dtype.kind in "iuf":
+        return index.to_numpy(copy=True)
+    times = plot_times(index)
+    # xarray reads dates as nanoseconds, which reach no further than this.
+    if times.dtype.kind == "M" and (np.abs(times.astype("M8[Y]").astype(int)) > 291).any():
+        return np.datetime_as_string(times, unit="auto").astype(object)
+    return times
+
+
+def _as_dates(index: pd.Index) -> pd.Index | None:
+    """Return `_as_times`, with dates for numbers that spell them. Only a whole index shows that."""
+    times = _as_times(index)
+    reading = None if times is None else read_codes(times)
+    return reading.dates if reading else times
 
 
 def _as_times(index: pd.Index) -> pd.Index | None:
@@ -205,6 +223,9 @@ def _irregularity(times: pd.Index) -> float:
 
 def _like(index: pd.Index, times: pd.Index) -> pd.Index:
     """Turn times back into the kind of label that the index uses."""
+    own = _as_times(index)
+    if own is not None and (reading := read_codes(own)):
+        times = reading.numbers(times).astype(own.dtype)
     if isinstance(index[0], str):
         return pd.Index([format_period(time) for time in times], dtype="str")
     if type(index[0]) is datetime.date:
