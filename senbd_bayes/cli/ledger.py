@@ -4,14 +4,13 @@ import csv
 import io
 import os
 import re
-import sys
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
 
 from senbd_bayes.data.time_text import MONTHS
-from senbd_bayes.data.writing import replace_file
+from senbd_bayes.data.writing import is_held, replace_file
 from senbd_bayes.errors import DataError
 
 FORMAT = "senbd-batch-1"
@@ -110,15 +109,10 @@ def open_ledger(path: Path) -> Iterator[Ledger]:
     """Open or create a results file, which no other run may be writing."""
     created = not path.exists()
     with path.open("a+b") as file:
-        if sys.platform != "win32":
-            import fcntl
-
-            try:
-                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise DataError(
-                    f"Another senbd batch is writing {path}. Wait for it, or write to another file."
-                ) from None
+        if is_held(file, exclusive=True):
+            raise DataError(
+                f"Another senbd batch is writing {path}. Wait for it, or write to another file."
+            )
         file.seek(0)
         try:
             yield Ledger(path, file)

@@ -12,12 +12,13 @@ from senbd_bayes.cli.files import locate
 from senbd_bayes.cli.inputs import read_data, read_edges, read_future
 from senbd_bayes.cli.options import Fitting, Modelling, Outlook
 from senbd_bayes.cli.terminal import note, shows_bars
+from senbd_bayes.data.netcdf import is_netcdf
 from senbd_bayes.errors import DataError, DataWarning
 from senbd_bayes.evaluation.comparison import check_same_data
 from senbd_bayes.models.base import Model
 from senbd_bayes.models.fit import Fit
 from senbd_bayes.models.sampling import integer_seed
-from senbd_bayes.models.storage import MODELS, is_saved_fit, load
+from senbd_bayes.models.storage import MODELS, load
 
 _NETWORK_OF = {"senbd": "multisenbd", "hawkes": "multihawkes"}
 
@@ -61,7 +62,7 @@ class Study:
 
 def is_fit(path: Path) -> bool:
     """Return whether a path is a saved fit, without using up the start of a pipe."""
-    return path.is_file() and is_saved_fit(path)
+    return path.is_file() and is_netcdf(path)
 
 
 def prepare(sources: list[str], fitting: Fitting, future: Path | None, every: bool) -> Study:

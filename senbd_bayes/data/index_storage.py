@@ -2,10 +2,13 @@
 
 import datetime
 import re
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+from dateutil import relativedelta, tz
 from pandas.tseries.frequencies import to_offset
 
 
@@ -22,7 +25,7 @@ def encode_index(index: pd.Index) -> dict[str, Any]:
             ``"date"`` (`datetime.date` objects), or ``"boxed"`` (a categorical index, or other
             times held as objects).
         ``name``
-            The index's name; as text unless it is a number or None.
+            The index's name; as text unless it is a number or None, or a list for a tuple.
         ``dtype``
             The pandas dtype, without any time zone.
         ``values``, or ``start``, ``step`` and ``length``
@@ -32,14 +35,11 @@ def encode_index(index: pd.Index) -> dict[str, Any]:
         ``tz``, ``freq``
             Datetimes, and for ``freq`` timedeltas; None where unset. ``freq`` is a pandas alias,
             or ``{"offset": class name, "arguments": {...}}`` for an offset that has none.
+            ``tz`` is a name, or ``{"seconds": ...}`` for a fixed offset that has none.
         ``labels``, ``categories``, ``ordered``
             Boxed indexes only: the labels and any categories, each encoded as an index.
     """
-    name = index.name.item() if isinstance(index.name, np.number) else index.name
-    fields: dict[str, Any] = {
-        "name": name if isinstance(name, int | float | None) else str(name),
-        "dtype": str(index.dtype),
-    }
+    fields: dict[str, Any] = {"name": _encode_name(index.name), "dtype": _encode_dtype(index.dtype)}
     if isinstance(index, pd.RangeIndex):
         steps = {"start": index.start, "step": index.step, "length": len(index)}
         return {"kind": "range", **fields, **steps}
@@ -53,8 +53,8 @@ def encode_index(index: pd.Index) -> dict[str, Any]:
         return {"kind": "datetime", **fields}
     if index.dtype.kind in "iu":
         return {"kind": "number", **fields, **_integers(index.to_numpy(np.int64))}
-    if index.dtype.kind == "f":
-        return {"kind": "number", **fields, "values": index.tolist()}
+    if index.dtype.kind == "f" or index.inferred_type == "mixed-integer-float":
+        return {"kind": "number", **fields, "values": [_encode_name(label) for label in index]}
     if index.inferred_type in ("string", "empty"):
         return {"kind": "text", **fields, "values": index.tolist()}
     if index.inferred_type == "date":
@@ -69,7 +69,8 @@ def encode_index(index: pd.Index) -> dict[str, Any]:
 
 def decode_index(fields: dict[str, Any]) -> pd.Index:
     """Rebuild the index that `encode_index` described."""
-    kind, name, dtype = fields["kind"], fields["name"], fields["dtype"]
+    kind, name, dtype = fields["kind"], _decode_name(fields["name"]), fields["dtype"]
+    dtype = pd.ArrowDtype(pa.string()) if dtype == "utf8[pyarrow]" else dtype
     if kind == "boxed":
         if "categories" in fields:
             dtype = pd.CategoricalDtype(decode_index(fields["categories"]), fields["ordered"])
@@ -93,8 +94,12 @@ def decode_index(fields: dict[str, Any]) -> pd.Index:
         raise ValueError(f"Unknown kind of index {kind!r}; a newer version may have written it.")
     index = pd.Index(ticks.astype(dtype), name=name)
     if fields.get("tz"):
-        index = index.tz_localize("UTC").tz_convert(fields["tz"])
-    return type(index)(index, freq=_decode_freq(fields["freq"]))
+        index = index.tz_localize("UTC").tz_convert(_decode_zone(fields["tz"]))
+    freq = _decode_freq(fields["freq"])
+    # pandas makes some ranges that it then finds not to follow their own frequency.
+    with suppress(ValueError):
+        return type(index)(index, freq=freq)
+    return index
 
 
 def _integers(values: np.ndarray) -> dict[str, Any]:
@@ -104,32 +109,81 @@ def _integers(values: np.ndarray) -> dict[str, Any]:
     return {"values": values.tolist()}
 
 
-def _encode_zone(zone: datetime.tzinfo | None) -> str | None:
-    if zone is None:
-        return None
+def _encode_name(name: Any) -> Any:
+    name = name.item() if isinstance(name, np.number) else name
+    if isinstance(name, tuple):
+        return [_encode_name(part) for part in name]
+    return name if isinstance(name, int | float | None) else str(name)
+
+
+def _decode_name(name: Any) -> Any:
+    return tuple(map(_decode_name, name)) if isinstance(name, list) else name
+
+
+def _encode_dtype(dtype: Any) -> str:
+    # Several kinds of text go by the name "string".
+    if isinstance(dtype, pd.StringDtype) and dtype.na_value is pd.NA:
+        return f"string[{dtype.storage}]"
+    return "utf8[pyarrow]" if str(dtype) == "string[pyarrow]" else str(dtype)
+
+
+def _encode_zone(zone: datetime.tzinfo | None) -> str | dict[str, Any] | None:
+    if zone is None or isinstance(zone, tz.tzlocal):
+        return zone and "tzlocal()"
     if (offset := zone.utcoffset(None)) is not None and not hasattr(zone, "key"):
-        return str(datetime.timezone(offset))
+        if isinstance(zone, tz.tzoffset):
+            return {"seconds": offset.total_seconds(), "dateutil": zone.tzname(None)}
+        whole = offset.total_seconds() % 60 == 0
+        return str(datetime.timezone(offset)) if whole else {"seconds": offset.total_seconds()}
     # dateutil's zones print as tzfile('/usr/share/zoneinfo/Europe/Paris').
     path = re.fullmatch(r"tzfile\('(?:.*zoneinfo/)?(.*)'\)", str(zone))
     return f"dateutil/{path[1]}" if path else str(zone)
 
 
+def _decode_zone(zone: str | dict[str, Any]) -> Any:
+    if isinstance(zone, str):
+        return zone
+    offset = datetime.timedelta(seconds=zone["seconds"])
+    return (
+        tz.tzoffset(zone["dateutil"], offset) if "dateutil" in zone else datetime.timezone(offset)
+    )
+
+
 def _encode_freq(freq: Any) -> str | dict[str, Any] | None:
     if freq is None:
         return None
-    if type(freq) is pd.DateOffset:
-        arguments = freq.kwds
-        if not all(isinstance(value, int) for value in arguments.values()):
-            return None  # such as weekday=MO(2), which JSON cannot hold
-    elif hasattr(freq, "weekmask") and to_offset(freq.freqstr) != freq:
-        arguments = {"weekmask": freq.weekmask, "holidays": [str(day) for day in freq.holidays]}
-    else:
-        return freq.freqstr
-    return {"offset": type(freq).__name__, "arguments": {"n": freq.n, **arguments}}
+    with suppress(ValueError):
+        if to_offset(freq.freqstr) == freq:
+            return freq.freqstr
+    if type(freq).__name__ not in pd.offsets.__all__:
+        return None  # A class of the user's own.
+    arguments = {"n": freq.n, "normalize": freq.normalize, **freq.kwds}
+    arguments.pop("calendar", None)  # Its days are also in weekmask and holidays.
+    plain = {key: _encode_argument(value) for key, value in arguments.items()}
+    return {"offset": type(freq).__name__, "arguments": plain}
+
+
+def _encode_argument(value: Any) -> Any:
+    if isinstance(value, tuple | list | np.ndarray):
+        return [_encode_argument(part) for part in value]
+    if isinstance(value, datetime.time):
+        return f"{value:%H:%M}"
+    if isinstance(value, datetime.timedelta):
+        return {"seconds": value.total_seconds()}
+    if isinstance(value, relativedelta.weekday):
+        return {"weekday": value.weekday, "n": value.n}
+    if isinstance(value, np.datetime64):
+        return str(value)
+    return value.item() if isinstance(value, np.generic) else value
 
 
 def _decode_freq(freq: str | dict[str, Any] | None) -> Any:
     if not isinstance(freq, dict):
         return freq
+    arguments = dict(freq["arguments"])
+    for key, value in arguments.items():
+        if isinstance(value, dict):
+            kind = relativedelta.weekday if "weekday" in value else datetime.timedelta
+            arguments[key] = kind(**value)
     offsets = {name: getattr(pd.offsets, name) for name in pd.offsets.__all__}
-    return offsets[freq["offset"]](**freq["arguments"])
+    return offsets[freq["offset"]](**arguments)

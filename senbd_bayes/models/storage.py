@@ -2,7 +2,7 @@
 
 import json
 import os
-from pathlib import Path
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,9 @@ import pandas as pd
 import xarray as xr
 
 from senbd_bayes import __version__
+from senbd_bayes.data.netcdf import damaged, not_a_fit, read_tree, write_tree
 from senbd_bayes.data.terms import Terms
 from senbd_bayes.data.time_index import decode_index, encode_index, plain_times
-from senbd_bayes.data.writing import replace_file
 from senbd_bayes.errors import DataError
 from senbd_bayes.models.base import Model
 from senbd_bayes.models.fit import Fit
@@ -34,13 +34,6 @@ MODELS: dict[str, type[Model]] = {
 }
 _VERSION_KEY, _MODEL_KEY, _INPUTS = "senbd_bayes_format", "senbd_bayes_model", "model_data"
 _SERIES_DIMS = ("series", "target", "source")
-_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
-
-
-def is_saved_fit(path: str | os.PathLike[str]) -> bool:
-    """Return whether a file starts as a netCDF-4 file does."""
-    with open(path, "rb") as file:
-        return file.read(len(_HDF5_SIGNATURE)) == _HDF5_SIGNATURE
 
 
 def save(fit: Fit, path: str | os.PathLike[str]) -> None:
@@ -87,16 +80,7 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         _MODEL_KEY: json.dumps(description),
         "senbd_bayes_version": __version__,
     }
-    # Checksums turn a damaged value into an error.
-    encoding = {
-        f"/{name}": {
-            key: {"fletcher32": True}
-            for key, array in group.items()
-            if array.ndim and array.dtype.kind in "if"
-        }
-        for name, group in groups.items()
-    }
-    replace_file(path, lambda file: tree.to_netcdf(file, engine="h5netcdf", encoding=encoding))
+    write_tree(tree, path, verify=load)
 
 
 def _plain_label(label: Any) -> Any:
@@ -122,30 +106,21 @@ def load(path: str | os.PathLike[str]) -> Fit:
     DataError
         If the file is damaged, is not a saved fit, or comes from a newer version.
     """
-    path = Path(path).expanduser()
-    foreign = DataError(f"{path} is not a fit saved by senbd_bayes. Give a file from fit.save().")
-    damaged = DataError(
-        f"{path} is truncated or damaged, and cannot be read. Copy it again, or fit and save anew."
-    )
-    if not is_saved_fit(path):
-        raise foreign if path.stat().st_size >= len(_HDF5_SIGNATURE) else damaged
-    try:
-        with xr.open_datatree(path, engine="h5netcdf", phony_dims="access") as opened:
-            version = opened.attrs.get(_VERSION_KEY)
-            tree = opened.load() if version == FORMAT_VERSION else None
-    except (OSError, ValueError, KeyError, RuntimeError) as error:
-        raise damaged from error
-    if version is None:
-        raise foreign
-    if tree is None:
-        raise DataError(
-            f"{path} has format version {version}, from a newer senbd_bayes; this one "
-            f"({__version__}) reads version {FORMAT_VERSION}. Upgrade senbd-bayes."
-        )
+
+    def check(attrs: Mapping[Any, Any]) -> None:
+        if _VERSION_KEY not in attrs:
+            raise not_a_fit(path)
+        if attrs[_VERSION_KEY] != FORMAT_VERSION:
+            raise DataError(
+                f"{path} has format version {attrs[_VERSION_KEY]}, from a newer senbd_bayes; this "
+                f"one ({__version__}) reads version {FORMAT_VERSION}. Upgrade senbd-bayes."
+            )
+
+    tree = read_tree(path, check)
     try:
         return _restore(tree)
     except (KeyError, ValueError, TypeError, IndexError) as error:
-        raise damaged from error
+        raise damaged(path) from error
 
 
 def _restore(tree: xr.DataTree) -> Fit:
