@@ -133,7 +133,8 @@ def plot_times(index: pd.Index) -> np.ndarray:
     ``datetime64``, other numbers stay as they are, durations give days, and labels that do not
     read as times give positions. Pass a whole index, since a part of it may read otherwise.
     """
-    times = _as_dates(index)
+    # The last positions of a very long series, such as 200001 to 200040, are not weeks.
+    times = index if isinstance(index, pd.RangeIndex) else _as_dates(index)
     if times is None:
         return np.arange(len(index))
     if isinstance(times, pd.PeriodIndex):

@@ -20,7 +20,7 @@ from dateutil.relativedelta import MO
 
 import senbd_bayes as sb
 from senbd_bayes.cli.ledger import open_ledger
-from senbd_bayes.data.netcdf import read_tree
+from senbd_bayes.data.netcdf import read_tree, write_tree
 from senbd_bayes.data.time_index import decode_index, encode_index
 
 pytestmark = pytest.mark.filterwarnings("ignore::senbd_bayes.ReliabilityWarning")
@@ -126,6 +126,18 @@ def test_every_index_that_a_model_accepts_comes_back_equal(name, tmp_path):
 def test_an_index_that_strays_from_its_own_frequency_keeps_its_labels():
     index = dates(freq=OFFSETS.BusinessDay(offset=datetime.timedelta(hours=1)))
     assert decode_index(json.loads(json.dumps(encode_index(index)))).equals(index)
+
+
+@pytest.mark.parametrize(
+    "name", ["plague", "periods of nanoseconds", "clock change at midnight", "categories"]
+)
+def test_a_tree_keeps_its_own_labels(name, tmp_path):
+    tree = fitted(INDEXES[name]).idata
+    write_tree(tree, tmp_path / "tree.nc", read_tree)
+    back = read_tree(tmp_path / "tree.nc")
+    assert back.identical(tree)
+    for group in ("log_likelihood", "observed_data"):
+        pd.testing.assert_index_equal(back[group].indexes["time"], tree[group].indexes["time"])
 
 
 def test_old_dates_that_were_stored_as_dates_are_read(tmp_path):

@@ -156,5 +156,7 @@ def test_plot_times_and_messages():
     assert plot_times(REGULAR["text months"])[1] == np.datetime64("2000-02-01")
     assert plot_times(dates("D", tz="Asia/Tokyo"))[0] == np.datetime64("2019-03-20")
     assert plot_times(REGULAR["fives"])[1] == 1805
+    assert plot_times(pd.Index([201911, 201912, 202001]))[2] == np.datetime64("2020-01-01")
+    assert plot_times(pd.RangeIndex(200001, 200040))[0] == 200001
     assert format_period(pd.Timestamp("2020-03-01", tz="UTC")) == "2020-03-01"
     assert format_period(pd.Timestamp("2020-03-01 06:30")) == "2020-03-01 06:30"
