@@ -5,7 +5,7 @@ import os
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
-from calibration import ranks, verdicts
+from calibration import moving_baselines, ranks, verdicts
 
 LENGTHS = [40, 200, 1000]
 STUDIES = {
@@ -18,8 +18,9 @@ STUDIES = {
 def main() -> None:
     """Run the studies that the command line names, or all."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=["ranks", *STUDIES])
-    chosen, failures = parser.parse_args().only or ["ranks", *STUDIES], []
+    names = ["ranks", *STUDIES, "baselines"]
+    parser.add_argument("--only", nargs="+", choices=names)
+    chosen, failures = parser.parse_args().only or names, []
     os.environ["OMP_NUM_THREADS"] = "1"
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
         if "ranks" in chosen:
@@ -34,6 +35,9 @@ def main() -> None:
             if name in chosen:
                 table = verdicts.rates(study, cases, LENGTHS, data_sets, pool.map)
                 print(f"\n{name}, {data_sets} data sets a row\n{table.round(3)}", flush=True)
+        if "baselines" in chosen:
+            table = moving_baselines.shares(pool.map).to_string()
+            print(f"\nExcitation found, in percent; nu is 0 unless given\n{table}", flush=True)
     if failures:
         raise SystemExit(f"Calibration failed: {'; '.join(failures)}")
 
