@@ -20,6 +20,7 @@ bench: $(READY) .venv-stan/.ready
 	$(BIN)/python -m benchmarks.speed --stan-python .venv-stan/bin/python
 	$(BIN)/python -m benchmarks.waits
 	$(BIN)/python -m benchmarks.many_series
+	$(BIN)/python -m benchmarks.reading
 
 calibrate: $(READY)
 	$(BIN)/python -m calibration

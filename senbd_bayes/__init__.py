@@ -10,6 +10,7 @@ _HOMES = {
     "errors": ["DataError", "DataWarning", "ExplosionError", "ReliabilityWarning"],
     "data.datasets": ["load_dataset"],
     "files.reading": ["read_counts"],
+    "files.events": ["read_events"],
     "data.binning": ["bin_events"],
     "process.discrete": ["DiscreteProcess"],
     "process.urn": ["UrnProcess"],

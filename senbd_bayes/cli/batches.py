@@ -34,7 +34,6 @@ def batch(
     modelling: Modelling,
     sampler: Sampler,
     output: Path,
-    series: str | None,
     workers: int | None,
     scheduler: str | None,
     seed: int | None,
@@ -51,7 +50,7 @@ def batch(
     if MODELS[kind]._several:
         raise ValueError("batch fits each series on its own. For a network, use senbd fit.")
     model, options, settings = MODELS[kind], model_options(modelling), sampler.given()
-    entries = read_entries(path, selection, form, modelling, series)
+    entries = read_entries(path, selection, form, modelling)
     terms = {"covariates": dict.fromkeys(modelling.covariate)} if modelling.covariate else {}
     digests = {name: _data_digest(entry) for name, entry in entries.items()}
     with open_ledger(output) as ledger:

@@ -124,7 +124,6 @@ def batch(
     modelling: flags.Modelling,
     sampler: flags.Sampler,
     output: flags.Output,
-    series: flags.Series = None,
     workers: flags.Workers = None,
     scheduler: flags.Scheduler = None,
     seed: flags.Seed = None,
@@ -133,6 +132,4 @@ def batch(
     """Fit every series of a table, a CSV row each. Run it again to resume."""
     from senbd_bayes.cli import batches
 
-    batches.batch(
-        data, selection, form, modelling, sampler, output, series, workers, scheduler, seed, json
-    )
+    batches.batch(data, selection, form, modelling, sampler, output, workers, scheduler, seed, json)

@@ -9,16 +9,17 @@ from typing import Any
 import pandas as pd
 
 from senbd_bayes.cli.files import is_bundled, locate
-from senbd_bayes.cli.options import Events, Fitting, Format, Modelling, Outlook
-from senbd_bayes.cli.window import Window
+from senbd_bayes.cli.options import Fitting, Format, Modelling, Outlook, Selection
 from senbd_bayes.data.binning import bin_events
 from senbd_bayes.data.datasets import DATASETS
 from senbd_bayes.data.exposure import future_exposure
 from senbd_bayes.data.time_index import future_index
 from senbd_bayes.errors import DataError
-from senbd_bayes.files.layout import name_key
-from senbd_bayes.files.loading import load_rows
-from senbd_bayes.files.reading import read_columns, read_events, read_numbers
+from senbd_bayes.files.events import read_event_table
+from senbd_bayes.files.loading import load_grid
+from senbd_bayes.files.names import name_key
+from senbd_bayes.files.reading import read_columns, read_numbers
+from senbd_bayes.files.window import Window
 from senbd_bayes.models.specification import Specification
 
 _HORIZON = 5
@@ -35,6 +36,17 @@ def reading_options(form: Format) -> dict[str, Any]:
     return options
 
 
+def selection_options(selection: Selection) -> dict[str, Any]:
+    """Return the selection as the readers' arguments."""
+    where: dict[str, list[str]] = {}
+    for text in selection.where or []:
+        column, equals, value = text.partition("=")
+        if not equals:
+            raise ValueError(f"--where takes COLUMN=VALUE, such as region=North, not {text!r}.")
+        where.setdefault(column.strip(), []).append(value)
+    return selection.given() | ({"where": where} if where else {})
+
+
 def baseline_columns(modelling: Modelling) -> list[str]:
     """Return the columns that exposure and covariates are read from."""
     return list(dict.fromkeys([*(modelling.exposure or []), *(modelling.covariate or [])]))
@@ -46,58 +58,95 @@ def baseline_options(
     covariates: list[str] | None,
     series: Sequence[Any],
 ) -> dict[str, Any]:
-    """Return the arguments `exposure` and `covariates`, from these columns of the frame."""
-    options = {"covariates": frame[covariates]} if covariates else {}
+    """Return the arguments `exposure` and `covariates`, from these columns of the frame.
+
+    In the frame of a long table, each name heads a column for each series.
+    """
+    long = frame.columns.nlevels > 1
+    options = {}
+    if covariates:
+        options["covariates"] = _shared(frame, covariates) if long else frame[covariates]
     if exposure and len(exposure) == 1:
-        options["exposure"] = frame[exposure[0]]
-    elif exposure and len(exposure) == len(series):
+        own = frame[exposure[0]]
+        options["exposure"] = own.iloc[:, 0] if long and own.shape[1] == 1 else own
+    elif exposure and len(exposure) == len(series) and not long:
         options["exposure"] = frame[exposure].set_axis(series, axis=1)
     elif exposure:
         raise ValueError("Give --exposure once, or once for each series of a network, in order.")
     return options
 
 
+def _shared(frame: pd.DataFrame, covariates: list[str]) -> pd.DataFrame:
+    for name in covariates:
+        if (frame[name].max(axis=1) > frame[name].min(axis=1)).any():
+            raise DataError(
+                f"The covariate {name!r} differs between series, but a model's covariates are "
+                "shared. Pick one series with --where, or fit each on its own with senbd batch."
+            )
+    return pd.DataFrame({name: frame[name].max(axis=1) for name in covariates})
+
+
 def read_data(source: str, fitting: Fitting) -> tuple[pd.DataFrame, dict[str, Any]]:
     """Return the counts, with a column for each series, and the baseline's arguments."""
-    selection, events, modelling = fitting.selection, fitting.events, fitting.modelling
-    window = Window(selection.start, selection.end, fitting.format.dayfirst)
-    options, count = reading_options(fitting.format), selection.count
+    events, modelling = fitting.events, fitting.modelling
+    options = reading_options(fitting.format) | selection_options(fitting.selection)
     if is_bundled(source):
         if default := DATASETS[source]:
-            count = count or [default]
+            options.setdefault("count", [default])
         elif events.freq is None and events.width is None:
             events = replace(events, width=1.0)
-    if events.given():
-        reason = "on a list of events"
-        selection.refuse(reason, keep=("start", "end"))
-        fitting.format.refuse(reason, keep=vars(fitting.format).keys() - {"no_time"})
-        modelling.refuse(reason, keep=vars(modelling).keys() - {"exposure", "covariate"})
-        return _count_events(locate(source), events, window, options).to_frame(), {}
+    if events.given("events", "freq", "width"):
+        return _count_events(source, replace(fitting, events=events)), {}
+    events.refuse("without --events")
     with warnings.catch_warnings():
-        # The model says the same, of the periods that are used.
+        # The model says the same.
         warnings.filterwarnings("ignore", ".*Empty counts are treated as unknown")
         counts, numbers = read_columns(
             locate(source),
-            count=count,
             numbers=baseline_columns(modelling),
+            additive=modelling.exposure or [],
             **options,
-            **selection.given("absent"),
         )
-    counts = window.cut(pd.DataFrame(counts))
+    counts = pd.DataFrame(counts)
     return counts, baseline_options(
         numbers, modelling.exposure, modelling.covariate, counts.columns
     )
 
 
-def _count_events(path: Path, events: Events, window: Window, options: dict[str, Any]) -> pd.Series:
-    times = read_events(path, options.pop("time", None), **options)
-    ends = window.for_events(times, events.width)
-    return bin_events(times, events.freq, width=events.width, **ends)
+def read_event_data(source: str, fitting: Fitting) -> pd.DataFrame:
+    """Return each event's `time`, `size` and, with --series, `series`; also outside the window."""
+    selection, form, modelling = fitting.selection, fitting.format, fitting.modelling
+    reason = "on a list of events"
+    selection.refuse(reason, keep=("count", "where", "series", "start", "end"))
+    form.refuse(reason, keep=vars(form).keys() - {"no_time"})
+    modelling.refuse(reason, keep=vars(modelling).keys() - {"exposure", "covariate"})
+    options = reading_options(form) | selection_options(selection) | fitting.events.given("undated")
+    size, *others = options.pop("count", [None])
+    if others:
+        raise ValueError("An event has one size. Give --count once, and split them with --series.")
+    if fitting.events.width is not None and form.time:
+        options["time"] = [form.time]  # a year stays a number, even beside its month
+    window = Window(options.pop("start", None), options.pop("end", None), form.dayfirst)
+    return read_event_table(locate(source), size=size, window=window, **options)
+
+
+def _count_events(source: str, fitting: Fitting) -> pd.DataFrame:
+    table, form = read_event_data(source, fitting), fitting.format
+    window = Window(fitting.selection.start, fitting.selection.end, form.dayfirst)
+    counts = bin_events(
+        table["time"],
+        sizes=table["size"],
+        series=table.get("series"),
+        **fitting.events.given("freq", "width", "partial"),
+        **window.for_events(pd.Index(table["time"]), fitting.events.width, form.weeks),
+    )
+    return pd.DataFrame(counts)
 
 
 def read_edges(path: Path, series: pd.Index) -> pd.DataFrame:
     """Read a square table with the series' names along its top and down its side."""
-    header, *rows = [row for row in load_rows(path, None, None)[0] if any(row)] or [[]]
+    grid = load_grid(path, None, None)
+    header, *rows = grid.rows(grid.filled(), grid.width) or [[]]
     exact, loose = set(series), {name_key(name): name for name in series}
     sources, targets = (
         [name if name in exact else loose.get(name_key(name), "") for name in names]
@@ -141,7 +190,10 @@ def read_future(
     index = future_index(counts.index, horizon)
     try:
         columns = list(dict.fromkeys([*(exposure or []), *covariates]))
-        frame = read_numbers(outlook.future, columns, **reading_options(fitting.format))
+        options = reading_options(fitting.format) | fitting.selection.given("series")
+        if getattr(counts.index, "freqstr", None) == "W-SAT":
+            options.setdefault("weeks", "mmwr")
+        frame = read_numbers(outlook.future, columns, **options)
         if isinstance(frame.index, pd.RangeIndex) and frame.index.name is None:  # No time column.
             if len(frame) != horizon:
                 raise DataError(

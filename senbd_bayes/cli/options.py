@@ -21,6 +21,7 @@ def _flag(panel: str | None, text: str, *names: str, **options: Any) -> Any:
 _data, _file, _model = (partial(_flag, panel) for panel in ("Data", "File format", "Model"))
 _sampler, _judging, _ahead = (partial(_flag, name) for name in ("Sampler", "Judging", "Forecast"))
 _process, _general = partial(_flag, "Process"), partial(_flag, None)
+_NEGATED = {"dayfirst": "monthfirst", "cumulative": "no-cumulative"}
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ class Group:
         """Raise if any flag but those in `keep` was given."""
         for name, value in self.given().items():
             if name not in keep:
-                flag = "monthfirst" if value is False else name.replace("_", "-")
+                flag = _NEGATED[name] if value is False else name.replace("_", "-")
                 raise ValueError(f"--{flag} has no effect {reason}. Leave it out.")
 
 
@@ -44,14 +45,24 @@ class Group:
 class Format(Group):
     """How to read a file."""
 
-    time: Annotated[str | None, _file("The column of times.", metavar="COLUMN")] = None
+    time: Annotated[
+        str | None, _file("The column of times, or YEAR,MONTH,DAY.", metavar="COLUMN")
+    ] = None
     no_time: Annotated[bool | None, _file("Number the rows from 0 instead.", "--no-time")] = None
     dayfirst: Annotated[
         bool | None, _file("How to read 03/04/2020.", "--dayfirst/--monthfirst")
     ] = None
     decimal: Annotated[str | None, _file("The decimal mark: . or ,", metavar="MARK")] = None
     encoding: Annotated[str | None, _file("Such as cp1251.", metavar="NAME")] = None
-    sheet: Annotated[str | None, _file("A workbook's sheet.", metavar="NAME")] = None
+    sheet: Annotated[
+        str | None, _file("A workbook's sheet, or an archive's file.", metavar="NAME")
+    ] = None
+    weeks: Annotated[str | None, _file("The calendar of weeks: iso or mmwr.", metavar="KIND")] = (
+        None
+    )
+    missing: Annotated[
+        list[str] | None, _file("A mark for an unknown count; repeatable.", metavar="MARK")
+    ] = None
 
 
 @dataclass(frozen=True)
@@ -59,12 +70,29 @@ class Selection(Group):
     """Which counts to take."""
 
     count: Annotated[
-        list[str] | None, _data("The column of counts; repeat for several.", metavar="COLUMN")
+        list[str] | None,
+        _data("The column of counts, or of events' sizes; repeat for several.", metavar="COLUMN"),
+    ] = None
+    where: Annotated[
+        list[str] | None, _data("Keep these rows; repeatable.", metavar="COLUMN=VALUE")
+    ] = None
+    series: Annotated[
+        list[str] | None, _data("A long table's column of names; repeatable.", metavar="COLUMN")
     ] = None
     start: Annotated[str | None, _data("The first period to use.", metavar="TIME")] = None
     end: Annotated[str | None, _data("The last period to use.", metavar="TIME")] = None
     absent: Annotated[
         str | None, _data("What a period with no row is: zero or missing.", metavar="KIND")
+    ] = None
+    repeated: Annotated[
+        str | None, _data("sum adds up the rows of one period.", metavar="KIND")
+    ] = None
+    cumulative: Annotated[
+        bool | None,
+        _data("Whether the counts are a running total.", "--cumulative/--no-cumulative"),
+    ] = None
+    negative: Annotated[
+        str | None, _data("What to do with a negative count: absorb or missing.", metavar="KIND")
     ] = None
 
 
@@ -75,6 +103,12 @@ class Events(Group):
     events: Annotated[bool | None, _data("Each row is one event.", "--events")] = None
     freq: Annotated[str | None, _data("The period for dated events, such as D, W or MS.")] = None
     width: Annotated[float | None, _data("The period for events with numeric times.")] = None
+    undated: Annotated[
+        str | None, _data("drop leaves out events with no date.", metavar="KIND")
+    ] = None
+    partial: Annotated[
+        str | None, _data("Partly observed periods at the ends: drop or keep.", metavar="KIND")
+    ] = None
 
 
 @dataclass(frozen=True)
@@ -184,7 +218,6 @@ Exceed = Annotated[
 ]
 Periods = Annotated[int, _general("The length of each path (100).", min=1)]
 Paths = Annotated[int, _general("The number of paths (1).", min=1)]
-Series = Annotated[str | None, _data("A long table's column of names.", metavar="COLUMN")]
 Workers = Annotated[int | None, _general("The number of processes (one a core).", min=1)]
 Scheduler = Annotated[str | None, _general("Run on this Dask cluster.", metavar="ADDRESS")]
 

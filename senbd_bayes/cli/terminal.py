@@ -21,8 +21,9 @@ from senbd_bayes.errors import DataWarning, ReliabilityWarning
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 # The library's messages name Python's arguments; here the flags are the remedy.
 _AS_FLAGS = {
-    r"\b\w+=? \((--[a-z]+)\)": r"\1",
     r'absent="\w+" \((--absent \w+)( on the command line)?\)': r"\1",
+    r"""\b\w+=(?:".*?"|\[.*?\]|\{.*?\}|True|False) \((--(?:'[^']*'|"'"|[^)'])*)\)""": r"\1",
+    r"\b\w+=? \((--[a-z]+)\)": r"\1",
     r"\btime=False": "--no-time",
     r"\btarget_accept=": "--target-accept ",
     r"\bseason=(?=\d)": "--season ",

@@ -1,17 +1,35 @@
 """Count events in equal periods."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from pandas.tseries.frequencies import to_offset
 
-from senbd_bayes.data.limits import check_length
+from senbd_bayes.data.advice import argument, check_choice, list_periods
+from senbd_bayes.data.counts import check_values
+from senbd_bayes.data.limits import check_length, check_table
 from senbd_bayes.data.notices import notify
 from senbd_bayes.data.time_text import parse_times
 from senbd_bayes.errors import DataError
 
 _PERIOD_ALIASES = {"M": "MS", "Q": "QS", "Y": "YS"}
+_NEAR_EVENTS = 30  # the rate at an end is that of this many events, or of two periods
+_RARE_WAIT = 0.005
+_SLIVER = 0.001  # of a period: an end at 23:59 cuts nothing
+
+
+class _Bins(NamedTuple):
+    """The periods, and the position of each event among them or -1.
+
+    On one numeric scale: the events' `times`, the `span` of the periods, and the span `observed`.
+    """
+
+    periods: pd.Index
+    positions: np.ndarray
+    times: np.ndarray
+    span: tuple[float, float]
+    observed: tuple[float, float]
 
 
 def bin_events(
@@ -21,7 +39,10 @@ def bin_events(
     width: float | None = None,
     start: Any = None,
     end: Any = None,
-) -> pd.Series:
+    sizes: Any = None,
+    series: Any = None,
+    partial: str | None = None,
+) -> pd.Series | pd.DataFrame:
     """Count events in each period, empty periods included.
 
     Parameters
@@ -37,16 +58,27 @@ def bin_events(
     start, end : optional
         When observation began and ended; by default, the periods of the first and last events.
         A numeric `end` is excluded, and a date includes its whole day.
+    sizes : array-like, optional
+        How many each event counts for, in the order of `times`; by default 1. NaN makes its
+        period's count missing.
+    series : array-like, optional
+        The name of each event's series, in the order of `times`.
+    partial : {"keep", "drop"}, optional
+        What to do with a first or last period that was only partly observed; by default it is
+        kept, with a warning. A period is partial when `start` or `end` cuts it or, without them,
+        when the wait before the first event or after the last is too long for the events' rate.
 
     Returns
     -------
-    pandas.Series
-        Integer counts, indexed by period.
+    pandas.Series or pandas.DataFrame
+        Integer counts, indexed by period; floats if any is missing. With `series`, a column for
+        each name, in the order of their first events in the list.
 
     Warns
     -----
     DataWarning
-        If events fall outside `start` and `end`, and so are left out.
+        If events fall outside `start` and `end`, and so are left out, or a period is partial or
+        has an event of unknown size.
 
     Examples
     --------
@@ -57,7 +89,10 @@ def bin_events(
         raise ValueError(
             'Give either freq (--freq), such as "MS", for dates, or width (--width) for numbers.'
         )
+    check_choice("partial", partial, None, "keep", "drop")
     events = _as_events(times)
+    weights = np.ones(len(events)) if sizes is None else _as_sizes(sizes, len(events))
+    groups, names = _as_groups(series, len(events))
     if events.empty and (start is None or end is None):
         raise DataError("There are no events. To get zeros, give both start and end.")
     if not events.empty and isinstance(events, pd.DatetimeIndex) != (width is None):
@@ -67,12 +102,106 @@ def bin_events(
             else 'The times are dates, so give a frequency such as "MS" with freq= (--freq).'
         )
     if width is None:
-        counts = _bin_dates(pd.DatetimeIndex(events), freq, start, end)
+        bins = _bin_dates(pd.DatetimeIndex(events), freq, start, end)
     else:
-        counts = _bin_numbers(events.to_numpy(float), width, start, end)
-    if outside := len(events) - counts.sum():
+        bins = _bin_numbers(events.to_numpy(float), width, start, end)
+    periods, inside = bins.periods.rename("time"), bins.positions >= 0
+    if outside := np.sum(~inside):
         notify(f"Left out {outside:,} of {len(events):,} events, which are outside start and end.")
-    return counts.astype(np.int64).rename("counts").rename_axis("time")
+    check_table(len(periods), len(names))
+    cells = (bins.positions * len(names) + groups)[inside]
+    values = np.bincount(cells, weights[inside], len(periods) * len(names))
+    counts = pd.DataFrame(values.reshape(len(periods), len(names)), periods, names)
+    if partial != "keep":
+        counts = _without_partial(counts, _find_partial(bins, start, end), partial == "drop")
+    if (unknown := counts.isna().any(axis=1).to_numpy()).any():
+        notify(
+            "An event of unknown size makes the count unknown at "
+            f"{list_periods(counts.index, unknown)}."
+        )
+    else:
+        counts = counts.astype(np.int64)
+    return counts["counts"] if series is None else counts
+
+
+def _without_partial(counts: pd.DataFrame, cut: np.ndarray, drop: bool) -> pd.DataFrame:
+    if not cut.any():
+        return counts
+    which = list_periods(counts.index, cut)
+    if not drop:
+        notify(
+            f"Only part of {which} seems to have been observed, so the count looks too low. Pass "
+            f"{argument('partial', 'drop')} or {argument('partial', 'keep')}, or say when "
+            "observation began and ended with start (--start) and end (--end)."
+        )
+        return counts
+    if cut.all():
+        raise DataError(
+            f"Every period is partial. Use shorter ones, or pass {argument('partial', 'keep')}."
+        )
+    notify(f"Left out {which}, of which only a part was observed.")
+    return counts.iloc[int(cut[0]) : len(cut) - int(cut[-1])]
+
+
+def _find_partial(bins: _Bins, start: Any, end: Any) -> np.ndarray:
+    """Return whether each period was only partly observed, as the first and last may be."""
+    (low, high), cut = bins.span, np.zeros(len(bins.periods), dtype=bool)
+    length = (high - low) / len(cut)
+    times = np.sort(bins.times[bins.positions >= 0])
+    # A time stands for all of its day, or whatever the finest step between events is.
+    steps = np.diff(times)
+    grain = steps[steps > 0].min(initial=length)
+    if start is None:
+        cut[0] = _is_long_wait(times - low, grain, length)
+    else:
+        cut[0] = bins.observed[0] - low > _SLIVER * length
+    if end is None:
+        cut[-1] |= _is_long_wait(high - grain - times[::-1], grain, length)
+    else:
+        cut[-1] |= high - bins.observed[1] > _SLIVER * length
+    return cut
+
+
+def _is_long_wait(distances: np.ndarray, grain: float, length: float) -> bool:
+    """Tell whether the first of these increasing distances from an end is too long for chance."""
+    if len(distances) < 2 or distances[0] <= _SLIVER * length:
+        return False
+    near = distances[: max(np.searchsorted(distances, distances[0] + 2 * length), _NEAR_EVENTS)]
+    wait, stretch = near[0], near[-1] - near[0] + grain
+    # Weekends, nights and the lulls between clusters are long waits too, but they recur.
+    unusual = wait + grain > 1.001 * np.diff(near).max()
+    return unusual and (stretch / (stretch + wait)) ** (len(near) - 1) < _RARE_WAIT
+
+
+def _beside_events(values: Any, name: str, length: int) -> pd.Series:
+    if not pd.api.types.is_list_like(values) or np.shape(values) != (length,):
+        raise DataError(
+            f"{name} must be one column or list, with an entry for each of the {length:,} events."
+        )
+    return pd.Series(values)
+
+
+def _as_sizes(sizes: Any, length: int) -> np.ndarray:
+    column = _beside_events(sizes, "sizes", length)
+    values = pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
+    if (bad := np.isnan(values) & column.notna().to_numpy()).any():
+        raise DataError(
+            f"The size {column.iloc[bad.argmax()]!r} at position {bad.argmax()} is not a number. "
+            "Use NaN for an unknown size."
+        )
+    check_values(values, lambda position: f"at position {position} of sizes")
+    return values
+
+
+def _as_groups(series: Any, length: int) -> tuple[np.ndarray, list[Any]]:
+    if series is None:
+        return np.zeros(length, dtype=int), ["counts"]
+    groups, names = _beside_events(series, "series", length).factorize()
+    if (groups < 0).any():
+        raise DataError(
+            f"The event at position {groups.argmin()} has no series. Name it, or remove it."
+        )
+    return groups, names.tolist()
 
 
 def _as_events(times: Any) -> pd.Index:
@@ -81,7 +210,7 @@ def _as_events(times: Any) -> pd.Index:
     if not pd.api.types.is_list_like(times) or getattr(times, "ndim", 1) != 1:
         raise DataError("Give the times as one column or list, with an entry for each event.")
     events = pd.Series(times if hasattr(times, "dtype") else list(times))
-    if events.dtype.kind == "O":
+    if events.dtype.kind == "O" and events.dtype != "str":
         events = pd.Series(events.tolist())
     unknown = events.isna() | (events.dtype.kind == "f" and np.isinf(events))
     if unknown.any():
@@ -91,7 +220,7 @@ def _as_events(times: Any) -> pd.Index:
     if events.dtype.kind in "iufM":
         return pd.Index(events)
     # Text, date objects and periods all print as times.
-    texts = [str(event).strip() for event in events]
+    texts = [str(event).strip() for event in events.tolist()]
     parsed, problems = parse_times(texts)
     if problems:
         position = min(problems)
@@ -103,7 +232,7 @@ def _as_events(times: Any) -> pd.Index:
     return parsed.to_timestamp() if isinstance(parsed, pd.PeriodIndex) else parsed
 
 
-def _bin_numbers(times: np.ndarray, width: float, start: Any, end: Any) -> pd.Series:
+def _bin_numbers(times: np.ndarray, width: float, start: Any, end: Any) -> _Bins:
     if not 0 < width < np.inf:
         raise ValueError(f"width (--width) must be a positive number, not {width!r}.")
     if not all(edge is None or np.isfinite(edge) for edge in (start, end)):
@@ -129,10 +258,12 @@ def _bin_numbers(times: np.ndarray, width: float, start: Any, end: Any) -> pd.Se
         edges = edges.astype(np.int64)
     else:
         edges = edges.round(10 - int(np.log10(width)))
-    return pd.Series(np.bincount(bins[inside].astype(np.int64), minlength=len(edges)), edges)
+    span = start, start + length * width
+    positions = np.where(inside, bins, -1).astype(np.int64)
+    return _Bins(pd.Index(edges), positions, times, span, (start, span[1] if end is None else end))
 
 
-def _bin_dates(times: pd.DatetimeIndex, freq: Any, start: Any, end: Any) -> pd.Series:
+def _bin_dates(times: pd.DatetimeIndex, freq: Any, start: Any, end: Any) -> _Bins:
     try:
         offset = to_offset(_PERIOD_ALIASES.get(freq, freq))
     except (ValueError, TypeError):
@@ -158,13 +289,31 @@ def _bin_dates(times: pd.DatetimeIndex, freq: Any, start: Any, end: Any) -> pd.S
     span = (last.asm8.astype("M8[us]") - first.asm8.astype("M8[us]")) / np.timedelta64(1, "s")
     check_length(span / step, "Use a coarser freq (--freq), and check for a mistyped date.")
 
-    # Two weightless events stretch the periods over the whole span.
-    inside = times[(times >= first) & (times <= last)]
-    weights = pd.Series(1, inside.append(pd.DatetimeIndex([first, last])))
-    weights.iloc[-2:] = 0
+    # Two more events, at the ends, stretch the periods over the whole span.
+    order = np.flatnonzero((times >= first) & (times <= last))
+    order = order[times[order].argsort()]
+    ends = pd.DatetimeIndex([first, last])
     fixed = isinstance(offset, pd.offsets.Tick) and start is not None
-    counts = weights.resample(offset, origin=first if fixed else "start_day").sum()
-    return counts.tz_localize(None).to_period(freq) if freq in _PERIOD_ALIASES else counts
+    grouper = pd.Grouper(freq=offset, origin=first if fixed else "start_day")
+    counts = pd.Series(0, ends[:1].append([times[order], ends[1:]])).groupby(grouper).size()
+    counts = counts.iloc[: np.flatnonzero(counts)[-1] + 1]  # pandas may add an empty period
+    positions = np.full(len(times), -1)
+    positions[order] = np.repeat(np.arange(len(counts)), counts)[1:-1]
+
+    def seconds(moments: pd.DatetimeIndex) -> Any:
+        return moments.tz_localize(None).as_unit("us").asi8 / 1e6
+
+    periods = counts.index
+    low, high = periods[[0, -1]].tz_localize(None)
+    day = pd.Timedelta(days=1)
+    if grouper.closed == "right":  # such periods are labelled by their last day
+        low, high = low - offset + day, high + day
+    else:
+        high += day * offset.n if isinstance(offset, pd.offsets.BusinessDay) else offset
+    if freq in _PERIOD_ALIASES:
+        periods = periods.tz_localize(None).to_period(freq)
+    covered = seconds(pd.DatetimeIndex([low, high]))
+    return _Bins(periods, positions, seconds(times), covered, seconds(ends))
 
 
 def _as_date(edge: Any, times: pd.DatetimeIndex) -> pd.Timestamp:

@@ -1,14 +1,15 @@
-"""Read years, quarters, months, ISO weeks and dates as people write them."""
+"""Read years, quarters, months, weeks and dates as people write them."""
 
 import datetime
 import re
-from collections import Counter
-from typing import Any
 
+import epiweeks
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from senbd_bayes.data.number_text import to_number
+from senbd_bayes.data.number_text import Texts, as_texts, matches, to_numbers
 
 _MONTH_NAMES = (
     "january february march april may june july august september october november december",
@@ -29,172 +30,246 @@ _PARTS = {
     "Y": r"(?P<year>\d{4})",
     "U": r"(?P<year>\d{4}|\d\d)",
     "M": r"(?P<month>\d\d?)",
-    "N": r"(?P<name>[^\W\d_]{3,10})\.?",
+    "N": r"(?P<name>[a-zà-ÿ]{3,10})\.?",
     "D": r"(?P<day>\d\d?)(?:st|nd|rd|th)?",
     "K": r"(?P<part>\d\d?)",
     "_": r"[-/., ]{0,2}",
     "~": r"[-/., ] ?",
     "A": r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?",
-    "T": r"(?:(?:t|,? +)(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?"
-    r" ?(?P<half>[ap]m)? ?(?P<zone>z|utc|gmt|(?:utc|gmt)?[+-]\d\d(?::?\d\d)?)?)?",
 }
 # Capitals, _ and ~ stand for the parts above; cells are matched in lower case.
 _FORMS = [
-    (kind, re.compile("".join(_PARTS.get(letter, letter) for letter in form)))
+    (kind, "".join(_PARTS.get(letter, letter) for letter in form))
     for kind, forms in [
-        ("date", ["AY~M~DT", "AD_N_UT", "AN_D~UT", "Y~N~DT", "Y年M月D日T"]),
-        ("either", [r"A(?P<day>\d\d?)~M~UT"]),
+        ("date", ["AY~M~D", "AD_N_U", "AN_D~U", "Y~N~D", "Y年M月D日"]),
+        ("either", [r"A(?P<day>\d\d?)~M~U"]),
         ("month", ["Y(?:[-/ ]|_m)M", "M[-/ ]Y", "N_Y", "Y_N", "Y年M月"]),
         ("short month", [r"N_'?(?P<year>\d\d)"]),
         ("quarter", ["Y_qK", "qK_Y", "qK~U", "Kq_U"]),
-        ("week", ["Y_(?:k?w|wk|week) ?K", "(?:k?w|wk|week) ?K~Y"]),
+        ("week", ["Y_(?:[ek]?w|wk|week) ?K", "(?:[ek]?w|wk|week) ?K~Y"]),
         ("span", [r"Y-M-D/\d{4}-\d\d-\d\d"]),
     ]
     for form in forms
 ]
+_SHAPES = [re.compile(pattern) for _, pattern in _FORMS]
+_CLOCK = (
+    r"(?:t|,? +)(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?"
+    r" ?(?P<half>[ap]m)? ?(?P<zone>z|utc|gmt|(?:utc|gmt)?[+-]\d\d(?::?\d\d)?)?$"
+)
 # Spellings that only a whole column gives away, since one such cell is also a number.
+_WEEK = r"((?:19|20)\d\d)(0[1-9]|[1-4]\d|5[0-3])", r"\1-w\2"
 _COMPACT = [
-    (re.compile(form), spelling)
-    for form, spelling in [
-        (r"((?:1[6-9]|2[01])\d\d)(0[1-9]|1[0-2])([0-3]\d)", r"\1-\2-\3"),
-        (r"((?:1[6-9]|2[01])\d\d)\.?(0[1-9]|1[0-2])", r"\1-\2"),
-        (r"(0[1-9]|1[0-2])\.((?:1[6-9]|2[01])\d\d)", r"\2-\1"),
-        (r"((?:19|20)\d\d)(0[1-9]|[1-4]\d|5[0-3])", r"\1-W\2"),
-    ]
+    (r"((?:1[6-9]|2[01])\d\d)(0[1-9]|1[0-2])([0-3]\d)", r"\1-\2-\3"),
+    (r"((?:1[6-9]|2[01])\d\d)\.?(0[1-9]|1[0-2])", r"\1-\2"),
+    (r"(0[1-9]|1[0-2])\.((?:1[6-9]|2[01])\d\d)", r"\2-\1"),
+    _WEEK,
 ]
-_PERIOD_FREQ = {"month": "M", "quarter": "Q", "week": "W"}
+#: The frequency of each calendar of weeks, and its name in `epiweeks`.
+WEEKS = {"iso": ("W-SUN", "iso"), "mmwr": ("W-SAT", "cdc")}
+AMBIGUOUS = (
+    "is ambiguous: the day or the month could come first. Pass dayfirst=True (--dayfirst) or "
+    "dayfirst=False (--monthfirst)"
+)
 _UNREADABLE = "is not a time. Write it like 2020, 2020Q1, 2020-03, 2020-W05 or 2020-03-31"
+_NO_SUCH = "is not in the calendar{}. Correct it"
+_ZONED = "date with a time zone"
 
 
 def looks_like_time(text: str) -> bool:
     """Tell whether a cell has the shape of a date or a calendar period."""
-    return _match(text) is not None
+    text = re.sub(_CLOCK, "", text.lower()) if ":" in text else text.lower()
+    found = (shape.fullmatch(text) for shape in _SHAPES)
+    return any(match and match.groupdict().get("name", "jan") in MONTHS for match in found)
 
 
 def parse_times(
-    texts: list[str], dayfirst: bool | None = None, decimal: str = "."
+    texts: Texts,
+    dayfirst: bool | None = None,
+    decimal: str = ".",
+    weeks: str | None = None,
+    weekly: bool = False,
 ) -> tuple[pd.Index, dict[int, str]]:
     """Return the times of the readable cells, and what is wrong at each other position.
 
-    The whole column decides what kind of time it holds, and whether days or months come first.
+    The whole column decides what kind of time it holds, whether days or months come first, and,
+    unless `weeks` does, the calendar of its weeks. `weekly` says that 202003 is a week.
     """
-    texts = _respell(texts)
-    matches = [None if text.isdecimal() else _match(text) for text in texts]
-    numbers = [None if m else to_number(t, decimal) for t, m in zip(texts, matches, strict=True)]
-    numbers = [None if n is None or abs(n) >= 2**53 else n for n in numbers]
-    if len(numbers) - numbers.count(None) >= len(matches) - matches.count(None):
-        values = np.array([number for number in numbers if number is not None])
-        return pd.Index(values if (values % 1).any() else values.astype(np.int64)), {
-            position: _mismatch("number") if matches[position] else _UNREADABLE
-            for position, number in enumerate(numbers)
-            if number is None
+    cells = _respell(pc.utf8_lower(as_texts(texts)), weekly)
+    numbers = to_numbers(cells, decimal)
+    numeric = np.abs(numbers) < 2**53
+    if numeric.all():
+        return _number_index(numbers), {}
+    # However many moments a column holds, they fall on few days.
+    dates, clocks = _split_clocks(cells)
+    days = dates.dictionary_encode()
+    parts = _find_parts(days.dictionary)
+    codes = np.asarray(days.indices)
+    shaped = (parts["kind"] != "").to_numpy()[codes]
+    if numeric.sum() >= shaped.sum():
+        return _number_index(numbers[numeric]), {
+            position: _mismatch("number") if shaped[position] else _UNREADABLE
+            for position in np.flatnonzero(~numeric).tolist()
         }
 
-    either = {i: m[1] for i, m in enumerate(matches) if m and m[0] == "either"}
-    doubtful = set()
-    if dayfirst is None:
-        pairs = {i: (int(parts["day"]), int(parts["month"])) for i, parts in either.items()}
-        lead = sum((first > 12) - (second > 12) for first, second in pairs.values())
-        dayfirst = lead >= 0
-        if lead == 0:
-            doubtful = {i for i, (a, b) in pairs.items() if a != b and max(a, b) <= 12}
-    # Mar-20 is how spreadsheets show months; Mar-20, Mar-21, Mar-22 may be days with no year.
-    short = [m[1]["name"] for m in matches if m and m[0] == "short month"]
-    yearless = len(set(short)) < min(len(short) / 2, 4)
+    weeks = weeks or _calendar_of(parts[parts["kind"] == "week"])
+    kinds, starts, why = (values[codes] for values in _read_days(parts, dayfirst, weeks))
+    why[clocks.index[kinds[clocks.index] != "date"]] = _UNREADABLE
+    why[clocks.index[clocks["time"].isna()]] = _NO_SUCH.format("")
+    kinds[clocks.index[clocks["offset"].notna()]] = _ZONED
+    read = why == ""
+    kind = pd.Series(kinds[read], dtype=object).value_counts().idxmax() if read.any() else "date"
+    why[read & (kinds != kind)] = _mismatch(kind)
+    read &= kinds == kind
+    problems = dict(zip(np.flatnonzero(~read).tolist(), why[~read], strict=True))
+    index = pd.DatetimeIndex(starts[read].astype("M8[us]"))
+    if freq := {"month": "M", "quarter": "Q", "week": WEEKS[weeks][0]}.get(kind):
+        return index.to_period(freq), problems
+    clocks = clocks.reindex(np.flatnonzero(read))
+    time = clocks["time"].fillna(0).to_numpy(np.int64).astype("m8[us]")
+    return _localise(index + time, clocks["offset"]) if kind == _ZONED else index + time, problems
 
-    read: dict[int, tuple[str, Any]] = {}
-    problems = {}
-    for position, match in enumerate(matches):
-        if match is None:
-            problems[position] = _UNREADABLE
-        elif yearless and match[0] == "short month":
-            problems[position] = "could be a month or a day. Write the year with four digits"
-        elif position in doubtful:
-            problems[position] = (
-                "is ambiguous: the day or the month could come first. Pass dayfirst=True "
-                "(--dayfirst) or dayfirst=False (--monthfirst)"
-            )
-        else:
-            try:
-                read[position] = _build(*match, dayfirst)
-            except ValueError as error:
-                order = f", read {'day' if dayfirst else 'month'} first" * (position in either)
-                problems[position] = f"is not in the calendar ({error}{order}). Correct it"
-    kind = Counter(kind for kind, _ in read.values()).most_common(1)[0][0] if read else "date"
-    problems |= {i: _mismatch(kind) for i, (other, _) in read.items() if other != kind}
-    return _to_index(kind, [value for other, value in read.values() if other == kind]), problems
+
+def weeks_in(year: int, weeks: str) -> int:
+    """Return the number of weeks that a year has in the calendar ``"iso"`` or ``"mmwr"``."""
+    return _year(year, weeks).totalweeks()
+
+
+def _year(year: int, weeks: str) -> epiweeks.Year:
+    return epiweeks.Year(min(max(int(year), 2), 9998), WEEKS[weeks][1])
+
+
+def _number_index(values: np.ndarray) -> pd.Index:
+    return pd.Index(values if (values % 1).any() else values.astype(np.int64))
 
 
 def _mismatch(kind: str) -> str:
     return f"is not a {kind}, as the other times are. Write them all in the same way"
 
 
-def _respell(texts: list[str]) -> list[str]:
+def _respell(cells: pa.Array, weekly: bool) -> pa.Array:
     """Rewrite a column whose meaning no single cell shows: 202003, 2019/20, 2020-53."""
-    for pattern, spelling in _COMPACT:
-        if all(pattern.fullmatch(text) for text in texts):
-            return [pattern.sub(spelling, text) for text in texts]
-    if all(re.fullmatch(r"\d{4}[-/–](\d\d){1,2}", text) for text in texts):
-        pairs = {(int(text[:4]), int(text[-2:])) for text in texts}
+    digits = cells.filter(pc.ascii_is_decimal(pc.utf8_slice_codeunits(cells, 0, 1)))
+
+    def all_are(pattern: str) -> bool:
+        # Cells such as "unknown" have no say. Most columns fail on their first cell.
+        return len(digits) > 0 and all(
+            matches(part, pattern).all() for part in (digits[:1], digits)
+        )
+
+    for pattern, spelling in [_WEEK] * weekly + _COMPACT:
+        if all_are(pattern):
+            return pc.replace_substring_regex(cells, f"^{pattern}$", spelling)
+    if all_are(pair := r"(\d{4})[-/–]((?:\d\d){1,2})"):
+        pairs = {(int(text[:4]), int(text[-2:])) for text in digits.to_pylist()}
         if len(pairs) > 1 and all((year + 1) % 100 == tail for year, tail in pairs):
-            return [text[:4] for text in texts]
-        if len({tail for _, tail in pairs if tail > 13}) > 1:
-            return [f"{text[:4]}-W{text[5:]}" for text in texts]
-    return texts
+            return pc.replace_substring_regex(cells, f"^{pair}$", r"\1")
+        if weekly or len({tail for _, tail in pairs if tail > 13}) > 1:
+            return pc.replace_substring_regex(cells, f"^{pair}$", r"\1-w\2")
+    return cells
 
 
-def _match(text: str) -> tuple[str, dict[str, Any]] | None:
-    text = text.lower()
+def _numbers(cells: pa.Array) -> np.ndarray:
+    """Return the numbers in a regular expression's group, 0 where it is empty."""
+    cells = pc.replace_substring(pc.utf8_lpad(cells, 1, "0"), ",", ".")
+    return np.array(cells.cast(pa.float64()))
+
+
+def _split_clocks(cells: pa.Array) -> tuple[pa.Array, pd.DataFrame]:
+    """Return the cells without their times of day, and those as microseconds and UTC offsets."""
+    timed = np.array(pc.match_substring(cells, ":"))
+    found = pc.extract_regex(cells.filter(timed), f"^(?P<date>[^:]*?){_CLOCK}")
+    timed[timed] = np.asarray(found.is_valid())
+    date, *clock, half, zone = found.drop_null().flatten()
+    hour, minute, second = map(_numbers, clock)
+    hour = np.where(pc.equal(half, ""), hour, hour % 12 + 12 * np.asarray(pc.equal(half, "pm")))
+    zone = zone.dictionary_encode()
+    offsets = np.array([_offset(text) for text in zone.dictionary.to_pylist()])[zone.indices]
+    valid = (hour < 24) & (minute < 60) & (second < 60) & ~(np.abs(offsets) >= 24 * 60)
+    time = np.where(valid, np.floor((hour * 3600 + minute * 60 + second) * 1e6 + 1e-4), np.nan)
+    clocks = pd.DataFrame({"time": time, "offset": offsets}, index=np.flatnonzero(timed))
+    return pc.replace_with_mask(cells, pa.array(timed), date), clocks
+
+
+def _offset(zone: str) -> float:
+    """Return the minutes by which a zone is ahead of UTC, or NaN if none is given."""
+    digits = re.sub(r"\D", "", zone).ljust(4, "0")
+    return (-1 if "-" in zone else 1) * (int(digits[:2]) * 60 + int(digits[2:])) if zone else np.nan
+
+
+def _localise(local: pd.DatetimeIndex, offsets: pd.Series) -> pd.DatetimeIndex:
+    if offsets.nunique() == 1:
+        return local.tz_localize(
+            datetime.timezone(datetime.timedelta(minutes=int(offsets.iloc[0])))
+        )
+    # Offsets do not name their zone. Days keep their local dates, and finer times go to UTC.
+    if (local - local.normalize()).nunique() == 1:
+        return local
+    return (local - offsets.to_numpy(np.int64).astype("m8[m]")).tz_localize(datetime.UTC)
+
+
+def _find_parts(cells: pa.Array) -> pd.DataFrame:
+    """Return the kind of each cell, empty if it has no known form, and its numbers."""
+    kinds = np.full(len(cells), "", dtype=object)
+    parts = {name: np.ones(len(cells), np.int64) for name in ("year", "month", "day", "part")}
+    left = np.arange(len(cells))
     for kind, pattern in _FORMS:
-        if found := pattern.fullmatch(text):
-            parts = found.groupdict()
-            if "name" not in parts or parts["name"] in MONTHS:
-                return kind, parts
-    return None
+        if not len(left):
+            break
+        found = pc.extract_regex(cells.take(left), f"^{pattern}$")
+        valid = np.array(found.is_valid())
+        if "<name>" in pattern:
+            valid &= np.asarray(pc.is_in(found.field("name"), pa.array(MONTHS)))
+        at, left, found = left[valid], left[~valid], found.filter(valid)
+        kinds[at] = kind
+        for name, group in zip((field.name for field in found.type), found.flatten(), strict=True):
+            if name == "name":
+                parts["month"][at] = [MONTHS[text] for text in group.to_pylist()]
+            else:
+                parts[name][at] = _numbers(group)
+        short = at[np.asarray(pc.utf8_length(found.field("year"))) == 2]
+        parts["year"][short] += np.where(parts["year"][short] >= 50, 1900, 2000)
+    return pd.DataFrame({"kind": pd.Series(kinds, dtype=object), **parts})
 
 
-def _build(kind: str, parts: dict[str, Any], dayfirst: bool) -> tuple[str, Any]:
-    """Return the kind of time, and a datetime or the ordinal of a period."""
-    year = int(parts["year"])
-    if len(parts["year"]) == 2:
-        year += 1900 if year >= 50 else 2000
-    if kind == "quarter":
-        if not 1 <= int(parts["part"]) <= 4:
-            raise ValueError("quarter must be in 1..4")
-        return kind, (year - 1970) * 4 + int(parts["part"]) - 1
-    if kind == "week":
-        return kind, _week(datetime.date.fromisocalendar(year, int(parts["part"]), 1))
-    month = MONTHS[parts["name"]] if "name" in parts else int(parts["month"])
-    day = int(parts.get("day", 1))
-    if kind == "either" and not dayfirst:
-        day, month = month, day
-    date = datetime.datetime(year, month, day)
-    if kind.endswith("month"):
-        return "month", (year - 1970) * 12 + month - 1
-    if kind == "span" and date.weekday() == 0:  # how pandas writes its weeks
-        return "week", _week(date)
-    if parts.get("hour"):
-        hour = int(parts["hour"])
-        if parts["half"]:
-            hour = hour % 12 + 12 * (parts["half"] == "pm")
-        zone = parts["zone"] and (parts["zone"].lstrip("zutcgm") or "Z")
-        clock = f"{hour:02}:{parts['minute']}:{parts['second'] or '00'}{zone or ''}"
-        date = datetime.datetime.combine(date, datetime.time.fromisoformat(clock))
-    return "date with a time zone" if date.tzinfo else "date", date
+def _calendar_of(weeks: pd.DataFrame) -> str:
+    """Return the calendar that the weeks 53 point to, and ISO's if none does."""
+    years = set(weeks["year"][weeks["part"] == 53])
+    leads = {weeks_in(year, "mmwr") - weeks_in(year, "iso") for year in years}
+    return "mmwr" if leads - {0} == {1} else "iso"
 
 
-def _week(monday: datetime.date) -> int:
-    # pandas numbers as week 1 the one that holds 1 January 1970.
-    return (monday.toordinal() - datetime.date(1969, 12, 29).toordinal()) // 7 + 1
-
-
-def _to_index(kind: str, values: list[Any]) -> pd.Index:
-    if kind in _PERIOD_FREQ:
-        return pd.PeriodIndex.from_ordinals(values, freq=_PERIOD_FREQ[kind])
-    if len({value.tzinfo for value in values}) > 1:
-        # Offsets do not name their zone. Days keep their local dates, and finer times go to UTC.
-        if len({value.time() for value in values}) == 1:
-            values = [value.replace(tzinfo=None) for value in values]
-        else:
-            values = [value.astimezone(datetime.UTC) for value in values]
-    return pd.DatetimeIndex(values).as_unit("us")
+def _read_days(
+    parts: pd.DataFrame, dayfirst: bool | None, weeks: str
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return each time's kind and first day, and what is wrong with it, if anything."""
+    kind, year, month, day, part = (parts[name].to_numpy(copy=True) for name in parts)
+    either, short, quarter, week = (kind == k for k in ("either", "short month", "quarter", "week"))
+    why = np.array(["", _UNREADABLE], dtype=object)[(kind == "").astype(int)]
+    doubtful = np.zeros(len(kind), dtype=bool)
+    if dayfirst is None:
+        lead = np.sum(day[either] > 12) - np.sum(month[either] > 12)
+        dayfirst = bool(lead >= 0)
+        doubtful = either & (lead == 0) & (day != month) & (np.maximum(day, month) <= 12)
+    if not dayfirst:
+        day[either], month[either] = month[either], day[either]
+    month[quarter] = 3 * part[quarter] - 2
+    months = ((year - 1970) * 12 + month - 1).astype("M8[M]")
+    starts = months.astype("M8[D]") + (day - 1).astype("m8[D]")
+    wrong = (year < 1) | (month < 1) | (month > 12) | (starts.astype("M8[M]") != months)
+    why[wrong] = _NO_SUCH.format("")
+    why[wrong & either] = _NO_SUCH.format(f", read {'day' if dayfirst else 'month'} first")
+    why[doubtful] = AMBIGUOUS
+    # Mar-20 is how spreadsheets show months; Mar-20, Mar-21, Mar-22 may be days with no year.
+    if len(set(month[short])) < min(short.sum() / 2, 4):
+        why[short] = "could be a month or a day. Write the year with four digits"
+    other = "iso" if weeks == "mmwr" else "mmwr"
+    for number in set(year[week]):
+        at, calendar = week & (year == number), _year(number, weeks)
+        starts[at] = np.datetime64(calendar.startdate()) + (7 * (part[at] - 1)).astype("m8[D]")
+        advice = f', or pass weeks="{other}" (--weeks {other})' * (weeks_in(number, other) == 53)
+        outside = (part < 1) | (part > calendar.totalweeks()) | (calendar.year != number)
+        why[at & outside] = _NO_SUCH.format(f" of {weeks.upper()} weeks") + advice
+    # This is how pandas writes its weeks.
+    kind[(kind == "span") & np.is_busday(starts, "Mon" if weeks == "iso" else "Sun")] = "week"
+    kind[either | (kind == "span")], kind[short] = "date", "month"
+    return kind, starts, why

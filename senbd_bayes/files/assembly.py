@@ -1,149 +1,295 @@
-"""Put a table's rows in time order, and make series of its columns."""
+"""Make series of a table's columns or groups of rows, and say what was changed on the way."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+import os
+import re
+from collections.abc import Collection, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from senbd_bayes.data.counts import check_values, spread
-from senbd_bayes.data.limits import check_length
-from senbd_bayes.data.notices import notify
-from senbd_bayes.data.number_text import is_number, parse_numbers
-from senbd_bayes.data.time_index import SpacingError, complete_index, format_period
+from senbd_bayes.data.advice import argument, check_choice, list_periods
+from senbd_bayes.data.counts import check_values
+from senbd_bayes.data.limits import check_table
+from senbd_bayes.data.notices import listing, notify
+from senbd_bayes.data.time_index import check_absent, format_period
 from senbd_bayes.errors import DataError
-from senbd_bayes.files.table import Table
-from senbd_bayes.files.time_column import Time, find_time, read_times, unit_of
+from senbd_bayes.files import choices, corrections
+from senbd_bayes.files.table import Numbers, Table, as_list
+from senbd_bayes.files.time_column import Time
+from senbd_bayes.files.timeline import Placed, Timeline
+from senbd_bayes.files.window import Window
+
+_MOST_SERIES = 5
+_ABSORB, _BLANK = argument("negative", "absorb"), argument("negative", "missing")
+_ABSENT = (
+    f"If nothing happened then, pass {argument('absent', 'zero')}; if the counts are unknown, "
+    f"{argument('absent', 'missing')}."
+)
+_NOTICES = {
+    "short": "The rows do not reach start (--start) or end (--end): they cover only {}. " + _ABSENT,
+    "summed": "Added up the rows of one period at {}.",
+    "marked": "Marks stand for unknown counts at {}.",
+    "blanked": "Negative counts were made unknown at {}.",
+    "unmatched": "The new count is unknown where the total before it is, at {}.",
+    "absorbed": "Negative counts were set to 0 and taken from the latest earlier counts, which "
+    "changed {}.",
+    "unabsorbed": "The earlier counts were too few to absorb all of a correction, so the total is "
+    "too high from {}.",
+    "totals": "The counts look like a running total, not new events in each period, over {}. If "
+    f"so, pass {argument('cumulative', True)}; if not, {argument('cumulative', False)}.",
+}
 
 
-class Timeline(NamedTuple):
-    """A complete index, the table's rows in time order, and the position of each in the index."""
+class Cells:
+    """Where some rows fall in a table of periods by series."""
 
-    periods: pd.Index
-    rows: np.ndarray
-    positions: np.ndarray
+    def __init__(self, placed: Placed, groups: np.ndarray, names: Sequence[str]) -> None:
+        self.periods, self.rows, self.names = placed.periods, placed.rows, names
+        self.shape = len(placed.periods), len(names)
+        check_table(*self.shape)
+        self.groups = groups[placed.rows] if len(names) > 1 else np.zeros_like(placed.rows)
+        self.at = placed.positions * len(names) + self.groups
+        self.number = self.add(None)
+
+    def add(self, values: np.ndarray | None) -> np.ndarray:
+        """Add up a value of each row, or count the rows."""
+        return np.bincount(self.at, values, self.shape[0] * self.shape[1]).reshape(self.shape)
+
+    def row_at(self, chosen: np.ndarray) -> int:
+        """Return the first row that falls in a chosen cell."""
+        return self.rows[chosen.ravel()[self.at].argmax()]
 
 
-def choose_time(table: Table, time: Time, taken: Sequence[int]) -> list[int]:
-    """Return the time columns, with a notice if one may have been overlooked."""
-    columns = find_time(table, time, taken)
-    table.drop_totals(columns)
-    if not columns and time is None and len(table.columns) > max(len(taken), 1):
-        notify(
-            "No time column was found, so the rows are taken as consecutive periods, oldest "
-            "first. Name one with time= (--time), or confirm this with time=False."
+class Assembly:
+    """A file's table with the role of each column, from which series are built.
+
+    `numbers` name real-valued columns; those among `additive` may be added over a period's rows.
+    With `every`, all other columns hold counts, unless `series` or `count` says otherwise.
+    """
+
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        time: Time,
+        count: Any,
+        numbers: Sequence[str],
+        *,
+        additive: Collection[str] = (),
+        every: bool = False,
+        series: Any = None,
+        absent: str = "error",
+        repeated: str = "error",
+        cumulative: bool | None = None,
+        negative: str = "error",
+        start: Any = None,
+        end: Any = None,
+        **options: Any,
+    ) -> None:
+        check_absent(absent)
+        check_choice("repeated", repeated, "error", "sum")
+        check_choice("cumulative", cumulative, None, True, False)
+        check_choice("negative", negative, "error", "absorb", "missing")
+        self._absent, self._repeated, self._additive = absent, repeated, additive
+        self._cumulative, self._negative = cumulative, negative
+        wanted = [*as_list(time), *as_list(count), *numbers]
+        self.table = table = Table(path, wanted, series, time is False, **options)
+        self._real = {name: table.find(name, "the exposure or a covariate") for name in numbers}
+        self._timed, self.counted = choices.choose(
+            table, time, count, [*self._real.values()], every
         )
-    return columns
+        window = Window(start, end, table.dayfirst)
+        self.timeline = Timeline(table, self._timed, time is not None, window, absent)
+        self.groups, self.names = table.groups(table.keys)
+        self._numbers: dict[int, Numbers] = {}
+        self._changes: dict[str, list[tuple[str, pd.Index, np.ndarray]]] = {}
+        self._remarks: dict[str, str] = {}
+        #: How many counts are empty or absent, by series, and the first such period.
+        self.empty: dict[str, tuple[int, Any]] = {}
 
+    def arrange(self, placed: Placed, names: Sequence[str]) -> Cells:
+        """Check that each series has a row for each period, and say if they were out of order."""
+        table, cells = self.table, Cells(placed, self.groups, names)
+        if "" in names and table.keys:
+            row = cells.rows[np.argmax(self.groups[cells.rows] == self.names.index(""))]
+            problem = "names no series. Fill it in, or pick the others with where= (--where)"
+            raise table.error(row, table.keys[0], problem)
+        if cells.number.max() == 1:
+            self._check_order(cells)
+        elif self._repeated == "sum":
+            self._remarks.update(choices.doubt_sums(table, cells.rows, self._taken()))
+        else:
+            raise self._duplicated(cells)
+        if placed.uneven:
+            raise placed.uneven
+        if self._absent == "error" and not cells.number.all():
+            period, group = np.argwhere(cells.number == 0)[0]
+            raise DataError(
+                f"The series {names[group]!r} has a gap: {format_period(cells.periods[period])} is "
+                f"absent ({np.sum(cells.number == 0):,} absent in all). {_ABSENT}"
+            )
+        return cells
 
-def choose_count(table: Table, taken: Sequence[int]) -> int:
-    """Return the only column that could hold the counts."""
-    found = [c for c in data_columns(table, taken) if _is_numeric(table.sample(c))]
-    if len(found) > 1:
-        found = [c for c in found if not _is_fractional(table.sample(c))] or found
-    if len(found) == 1:
-        return found[0]
-    if found:
-        raise DataError(
-            f"Several columns could be the counts: {table.describe(found)}. Choose with count= "
-            "(--count)."
+    def check_marks(self, columns: Sequence[int], rows: np.ndarray) -> None:
+        """Refuse cells that are not numbers."""
+        self.table.refuse_marks({column: self._read(column, True) for column in columns}, rows)
+
+    def counts(self, column: int, placed: Placed, cells: Cells) -> np.ndarray:
+        """Return a column's counts by period and series, NaN where they are unknown."""
+        table, rows, numbers = self.table, cells.rows, self._read(column, True)
+        self.check_marks([column], rows)
+        values = numbers.values[rows]
+        negative = values < 0
+        if negative.any() and self._negative != "missing":
+            self._check_negative(column, rows[negative.argmax()])
+        check_values(np.abs(values), lambda position: table.place(rows[position], column))
+        blanked = negative & (self._negative == "missing")
+        counts = cells.add(np.where(blanked, np.nan, values))
+        absent = cells.number == 0
+        counts[absent] = 0 if self._absent == "zero" else np.nan
+        changes = {"summed": cells.number > 1, "marked": cells.add(numbers.marked[rows]) > 0}
+        changes["blanked"] = cells.add(blanked) > 0
+        empty = np.isnan(counts) & ~changes["marked"] & ~changes["blanked"]
+        if self._cumulative:
+            unknown, before = np.isnan(counts), self._totals_before(numbers, placed, cells)
+            counts = corrections.difference(counts, absent & ~unknown, before)
+            changes["unmatched"] = np.isnan(counts) & ~unknown
+        elif self._cumulative is None:
+            named = bool(re.search(r"(\b|_)[ck]um(ul|\b|_|sum)", table.names[column].lower()))
+            totals = corrections.rise_like_totals(np.where(absent, np.nan, counts), named)
+            changes["totals"] = np.broadcast_to(totals, counts.shape)
+        if (fallen := counts < 0).any():
+            counts = self._correct(counts, fallen, column, cells, changes)
+        changes["short"] = np.broadcast_to(placed.short, counts.shape)
+        names = cells.names if table.keys else [table.names[column]]
+        for kind, changed in changes.items():
+            for n in np.flatnonzero(changed.any(axis=0)).tolist():
+                self._changes.setdefault(kind, []).append((names[n], cells.periods, changed[:, n]))
+        for n in np.flatnonzero(empty.any(axis=0)).tolist():
+            self.empty[names[n]] = int(empty[:, n].sum()), cells.periods[empty[:, n].argmax()]
+        return counts
+
+    def reals(self, cells: Cells, needed: np.ndarray) -> dict[str, np.ndarray]:
+        """Return the real-valued columns by period and series; `needed` cells may not be empty."""
+        found = {}
+        for name, column in self._real.items():
+            numbers = self._read(column, False)
+            values, bad = numbers.values[cells.rows], numbers.bad[cells.rows]
+            if (wrong := bad | (np.isnan(values) & needed.ravel()[cells.at])).any():
+                row = cells.rows[wrong.argmax()]
+                problem = (
+                    numbers.problem(row) if numbers.bad[row] else "must hold a number. Fill it in"
+                )
+                raise self.table.error(row, column, problem)
+            found[name] = np.full(cells.shape, np.nan)
+            found[name].ravel()[cells.at] = values
+            if (differs := np.abs(found[name].ravel()[cells.at] - values) > 0).any():
+                if name not in self._additive:
+                    problem = (
+                        "differs in another row of its period. Pick rows with where= (--where)"
+                    )
+                    raise self.table.error(cells.rows[differs.argmax()], column, problem)
+                found[name] = np.where(cells.number > 0, cells.add(values), np.nan)
+                self._remarks[name] = f"{name!r} was added up over the rows of each period."
+        return found
+
+    def report(self) -> None:
+        """Say once, for all series, what was changed and what is in doubt."""
+        several = len(self.counted) > 1 or bool(self.table.keys)
+        for remark in self._remarks.values():
+            notify(remark)
+        for kind, found in self._changes.items():
+            places: dict[str, list[str]] = {}
+            for name, periods, changed in found[:100]:
+                places.setdefault(list_periods(periods, changed), []).append(name)
+            shown = list(places.items())[:_MOST_SERIES]
+            words = [f"{when} in {listing(who)}" if several else when for when, who in shown]
+            more = len(found) - sum(len(who) for _, who in shown)
+            notify(
+                _NOTICES[kind].format(
+                    "; ".join(words + [f"and in {more:,} more series"] * (more > 0))
+                )
+            )
+
+    def _taken(self) -> list[int]:
+        return [*self._timed, *self.counted, *self._real.values(), *self.table.keys]
+
+    def _read(self, column: int, counts: bool) -> Numbers:
+        if column not in self._numbers:
+            self._numbers[column] = self.table.numbers(column, counts)
+        return self._numbers[column]
+
+    def _duplicated(self, cells: Cells) -> DataError:
+        again = int(pd.Index(cells.at).duplicated().argmax())
+        first, row = cells.rows[np.argmax(cells.at == cells.at[again])], cells.rows[again]
+        period = format_period(cells.periods[cells.at[again] // cells.shape[1]])
+        column = self.counted[0] if self.table.across else self._timed[-1]
+        return DataError(
+            f"The period {period} {self.table.place(row, column)} is duplicated: it is also in "
+            f"row {self.table.row_number(first)}. "
+            + choices.ways_to_split(self.table, cells.rows, cells.at, self._taken())
         )
-    raise DataError(
-        f"No column of counts was found among {table.describe(table.columns)}. Name it with "
-        "count= (--count), or if each row is one event, use bin_events (--events)."
-    )
 
-
-def data_columns(table: Table, taken: Sequence[int]) -> list[int]:
-    """Return the columns not yet taken, less those that restate the time or number the rows."""
-    free = [column for column in table.columns if column not in taken]
-    spare = {c for c in free if unit_of(table, c) and len(table.names[c]) > 2}
-    if 0 in table.unnamed and (cells := table.cells(0))[0] in ("0", "1"):
-        numbering = [str(n + int(cells[0])) for n in range(len(cells))]
-        spare |= {0} if cells == numbering else set()
-    return [column for column in free if column not in spare]
-
-
-def read_timeline(table: Table, columns: list[int], time: Time, absent: str) -> Timeline:
-    """Return the timeline of a table that has one row for each period."""
-    check_length(len(table), "Use longer periods or a shorter span.")
-    if not columns:
-        table.keep_empty_rows()
-        return Timeline(pd.RangeIndex(len(table)), np.arange(len(table)), np.arange(len(table)))
-    times, codes, errors = read_times(table, columns, labels=time is not None)
-    if errors:
-        raise errors[min(errors)]
-    timeline = arrange(table, columns, np.arange(len(table)), times[codes], absent)
-    report_order(table, timeline.rows)
-    return timeline
-
-
-def arrange(
-    table: Table, columns: list[int], rows: np.ndarray, times: pd.Index, absent: str
-) -> Timeline:
-    """Sort rows by their times, which must not repeat or, unless `absent` allows it, skip."""
-    column = columns[-1]
-    if not times.is_unique:
-        again = int(times.duplicated().argmax())
-        first = rows[np.argmax(times == times[again])]
-        raise DataError(
-            f"The period {format_period(times[again])} {table.place(rows[again], column)} is "
-            f"duplicated: it is also in row {table.row_number(first)}. Keep one row for each "
-            "period. For a list of events use bin_events (--events); for a long table of several "
-            "series, pivot it or use senbd batch --series."
-        )
-    if times.inferred_type != "string" and not times.is_monotonic_increasing:
+    def _check_order(self, cells: Cells) -> None:
+        order = np.argsort(cells.groups, kind="stable")
+        same = np.diff(cells.groups[order]) == 0
+        back = same & (np.diff(cells.at[order]) < 0)
+        if not back.any():
+            return
+        table, row = self.table, cells.rows[order][back.argmax() + 1]
         # Weeks 27 to 52 and then 1 to 26 are in order, and sorting would scramble them.
-        cyclic = len(columns) == 1 and unit_of(table, column) in ("week", "month", "quarter", "day")
-        falls = np.flatnonzero(times[1:] < times[:-1])
-        if cyclic and times.dtype.kind == "i" and len(falls) == 1 and times[-1] < times[0]:
+        cyclic = table.unit(self._timed[0]) in ("week", "month", "quarter", "day")
+        once = (
+            back.sum() == cells.shape[1]
+            and cells.at[order[-1]] < cells.at[order[0]] + cells.shape[1] - 1
+        )
+        if cyclic and once and cells.periods.dtype.kind == "i":
             problem = "starts again from a lower number. Add a year column, or pass time=False"
-            raise table.error(rows[falls[0] + 1], column, problem)
-        order = times.argsort()
-        rows, times = rows[order], times[order]
-    try:
-        periods, positions = complete_index(times, absent)
-    except SpacingError as error:
+            raise table.error(row, self._timed[0], problem)
+        self._remarks.setdefault(
+            "order",
+            "The file lists the newest period first; the rows were sorted oldest first."
+            if back.sum() == same.sum()
+            else f"The periods are out of order, as in row {table.row_number(row)}; the rows were "
+            "sorted oldest first.",
+        )
+
+    def _check_negative(self, column: int, row: int) -> None:
+        if self._negative == "absorb" and not self._cumulative:
+            return
+        absorb = f"If it corrects earlier counts, pass {_ABSORB}. " * (not self._cumulative)
         raise DataError(
-            f"{error} See the time {table.place(rows[error.position], column)}."
-        ) from None
-    return Timeline(periods, rows, positions)
+            f"The count {self.table.cell(row, column)} {self.table.place(row, column)} is "
+            f"negative. {absorb}To treat it as unknown, pass {_BLANK}."
+        )
 
+    def _totals_before(self, numbers: Numbers, placed: Placed, cells: Cells) -> np.ndarray:
+        values, width = numbers.values[placed.before], cells.shape[1]
+        groups = self.groups[placed.before] * (width > 1)
+        totals = np.bincount(
+            groups, np.where((values >= 0) & (values % 1 == 0), values, np.nan), width
+        )
+        alike = np.bincount(groups, minlength=width) == np.maximum(cells.number[0], 1)
+        return np.where(alike, totals, np.nan)
 
-def report_order(table: Table, rows: np.ndarray) -> None:
-    """Tell the user if rows had to be sorted."""
-    backwards = np.diff(rows) < 0
-    if backwards.all() and len(rows) > 1:
-        notify("The file lists the newest period first; the rows were sorted oldest first.")
-    elif backwards.any():
-        row = table.row_number(rows[backwards.argmax()])
-        notify(f"The periods are out of order, as in row {row}; the rows were sorted oldest first.")
-
-
-def count_series(
-    table: Table,
-    column: int,
-    numbers: tuple[np.ndarray, dict[int, str]],
-    timeline: Timeline,
-    absent: str,
-) -> pd.Series:
-    """Check a column's `numbers` on these rows; return integers, or floats if any is missing."""
-    values, problems = numbers
-    periods, rows, positions = timeline
-    if problems and (bad := [row for row in rows.tolist() if row in problems]):
-        raise table.error(min(bad), column, problems[min(bad)])
-    check_values(values[rows], lambda position: table.place(rows[position], column))
-    full = spread(values[rows], positions, 0.0 if absent == "zero" else np.nan)
-    if not np.isnan(full).any():
-        full = full.astype(np.int64)
-    return pd.Series(full, index=periods, name=table.names[column])
-
-
-def _is_numeric(cells: list[str]) -> bool:
-    # A low bar: a count column full of typing errors must not lose to another column unseen.
-    return 4 * sum(map(is_number, cells)) > len(cells)
-
-
-def _is_fractional(cells: list[str]) -> bool:
-    values = parse_numbers(cells, None)[0]
-    return 2 * int(np.sum(np.floor(values) < values)) > len(cells)
+    def _correct(
+        self,
+        counts: np.ndarray,
+        fallen: np.ndarray,
+        column: int,
+        cells: Cells,
+        changes: dict[str, np.ndarray],
+    ) -> np.ndarray:
+        if self._negative == "error":
+            problem = (
+                "is below the total before it, so its new count is negative. If it corrects "
+                f"earlier counts, pass {_ABSORB}. To treat it as unknown, pass {_BLANK}"
+            )
+            raise self.table.error(cells.row_at(fallen), column, problem)
+        if self._negative == "missing":
+            changes["blanked"] |= fallen
+            return np.where(fallen, np.nan, counts)
+        corrected = corrections.absorb(counts)
+        changes["absorbed"] = np.abs(corrected - counts) > 0
+        changes["unabsorbed"] = fallen & (np.nancumsum(counts, axis=0) < 0)
+        return corrected

@@ -1,220 +1,261 @@
-"""Load a CSV, TSV, xlsx or Parquet file as rows of trimmed text."""
+"""Open a file of any format, compressed or not. Its content decides, since extensions mislead."""
 
-import codecs
-import csv
-import datetime
+import bz2
+import gzip
 import io
+import json
+import lzma
 import os
 import re
+import tarfile
 import warnings
 import zipfile
-from collections.abc import Iterable
-from decimal import Decimal
-from functools import cache
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from itertools import islice
-from numbers import Real
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from senbd_bayes.data import limits
-from senbd_bayes.data.notices import listing, notify
-from senbd_bayes.data.number_text import Exact, is_number
-from senbd_bayes.data.time_text import MONTHS, looks_like_time
+from senbd_bayes.data.advice import argument
+from senbd_bayes.data.notices import listing
 from senbd_bayes.errors import DataError
+from senbd_bayes.files.grid import SAMPLE_ROWS, STORED, Grid, is_value, to_columns, to_text
+from senbd_bayes.files.names import name_key, unit_named
+from senbd_bayes.files.text_files import split_text, to_utf8
 
-Rows = list[list[str]]
+type Sheet = str | int | None
 
-SAMPLE_ROWS = 200
-SAMPLE_COLUMNS = 50
-_BOMS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
-_SEPARATORS = re.compile("[,;\t|]")
-_LOOKALIKES = str.maketrans("\xa0\u202f\u2009−．", "   -.", "\0\x1a\ufeff\u200b\u200e\u200f")
-
-
-def is_value(text: str) -> bool:
-    """Tell whether a cell holds a number or a time, rather than a name or a note."""
-    return is_number(text) or text.lower() in MONTHS or looks_like_time(text)
+_STREAMS: dict[bytes, Callable[[io.BytesIO], Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh\d1AY": bz2.open,
+    rb"\xfd7zXZ": lzma.open,
+    rb"\x28\xb5\x2f\xfd": partial(pa.CompressedInputStream, compression="zstd"),
+}
+_MOST_LAYERS = 4
+_NOT_TABLES = re.compile(
+    r"(^|/)(\.[^./]|__MACOSX|read_?me|licen[cs]e)|\.(pdf|md|html?|docx?|png|jpe?g)$", re.IGNORECASE
+)
 
 
-def load_rows(
-    path: str | os.PathLike[str], encoding: str | None, sheet: str | int | None
-) -> tuple[Rows, str | None]:
-    """Return every row, empty ones too so that row numbers hold, and a text file's separator."""
+def load_grid(path: str | os.PathLike[str], encoding: str | None, sheet: Sheet) -> Grid:
+    """Return every cell of a file."""
+    data = _read(path)
+    for _ in range(_MOST_LAYERS):
+        if stream := next((s for start, s in _STREAMS.items() if re.match(start, data)), None):
+            with _damage("compressed file"):
+                data = _expand(stream(io.BytesIO(data)))
+        elif data.startswith(b"PK\3\4") or data[257:263] in (b"ustar\0", b"ustar "):
+            with _damage("xlsx workbook or archive"), warnings.catch_warnings():
+                warnings.filterwarnings("ignore", module="openpyxl")  # about styles
+                members = _members(data)
+                if "[Content_Types].xml" in members:
+                    return _choose_sheet(_xlsx_sheets(data), sheet)
+                tables = [name for name in members if not _NOT_TABLES.search(name)]
+                data = _expand(members[_choose("archive", "table", list(members), tables, sheet)]())
+                sheet = sheet if len(members) == 1 and data.startswith((b"PK", b"\xd0")) else None
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        with _damage("xls workbook, or is encrypted"):
+            return _choose_sheet(_xls_sheets(data), sheet)
+    if sheet is not None:
+        raise DataError("Only workbooks and archives have sheets. Leave out sheet= (--sheet).")
+    if data.startswith(b"PAR1\x15"):
+        with _damage("Parquet file"):
+            return _frame_grid(_parquet_frame(data))
+    if re.match(rb"<stata_dta>|[f-s][\x01\x02]\x01", data):
+        with _damage("Stata file"):
+            return _frame_grid(pd.read_stata(io.BytesIO(data)))
+    if data.startswith(b"%PDF"):
+        raise DataError("The file is a PDF. Save its table as xlsx or CSV.")
+    data = to_utf8(data, encoding)
+    if re.match(rb'\s*(\{\s*"|\[\s*[\[{]|\[[-\d\s.,nul]*\]\s*$)', data):
+        limits.check_size(len(data), limits.MAX_JSON_BYTES, "bytes of JSON")
+        with _damage("JSON table"):
+            return _json_grid(data)
+    return split_text(data)
+
+
+def _read(path: str | os.PathLike[str]) -> bytes:
     try:
         with Path(path).expanduser().open("rb") as file:
             limits.check_size(os.fstat(file.fileno()).st_size, limits.MAX_FILE_BYTES, "bytes")
-            data = file.read(limits.MAX_FILE_BYTES + 1)  # a pipe states no size
+            return _within(file, limits.MAX_FILE_BYTES, "bytes")  # a pipe states no size
     except OSError as error:
         raise DataError(f"Cannot read {str(path)!r}: {error.strerror}. Check the path.") from None
-    limits.check_size(len(data), limits.MAX_FILE_BYTES, "bytes")
-    # The content decides, since exports often carry the wrong extension.
-    workbook = data.startswith(b"PK\3\4")
-    if sheet is not None and not workbook:
-        raise DataError("Only xlsx workbooks have sheets. Leave out sheet= (--sheet).")
-    if not workbook and not data.startswith(b"PAR1\x15"):
-        return _split(_decode(data, encoding))
+
+
+def _expand(stream: Any) -> bytes:
+    with stream:
+        return _within(stream, limits.MAX_UNPACKED_BYTES, "bytes unpacked")
+
+
+def _within(stream: Any, limit: int, unit: str) -> bytes:
+    data = io.BytesIO()
+    while piece := stream.read(2**22):
+        limits.check_size(data.tell() + len(piece), limit, unit)
+        data.write(piece)
+    return data.getvalue()
+
+
+@contextmanager
+def _damage(kind: str) -> Iterator[None]:
     try:
-        return _workbook_rows(data, sheet) if workbook else _parquet_rows(data), None
-    except DataError:
+        yield
+    except (DataError, MemoryError):
         raise
     except Exception as error:  # these libraries raise many kinds of error on a damaged file
         raise DataError(
-            f"The file is not a readable {'xlsx workbook' if workbook else 'Parquet file'} "
-            f"({error}). Save it again as xlsx or CSV."
+            f"The file is not a readable {kind} ({error}). Save it again as xlsx or CSV."
         ) from error
 
 
-def _decode(data: bytes, encoding: str | None) -> str:
-    head = data[:4096]
-    encoding = encoding or next((name for bom, name in _BOMS if head.startswith(bom)), None)
-    if encoding is None and head.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"%PDF")):
-        raise DataError(
-            "The file is an old or encrypted Excel workbook, a PDF, or compressed. Save it as "
-            "plain xlsx or CSV."
-        )
-    if encoding is None and head.count(0) > len(head) / 4:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    try:
-        return data.decode(encoding or "utf-8")
-    except (UnicodeError, LookupError) as error:
-        if encoding:
-            raise DataError(
-                f"The file cannot be read as {encoding} ({error}). Name its encoding with "
-                "encoding= (--encoding), or save it as UTF-8."
-            ) from None
-    encoding = "cp1252"
-    # Detection is unreliable on a few accents, which nearly always mean Western European.
-    if re.search(rb"[\x80-\xff]{3}", data):
-        from charset_normalizer import from_bytes
-
-        best = from_bytes(data[:1_000_000]).best()
-        encoding = best.encoding if best else encoding
-    notify(
-        f"The file is not UTF-8 and was read as {encoding}. If names look wrong, pass encoding= "
-        "(--encoding)."
-    )
-    return data.removeprefix(codecs.BOM_UTF8).decode(encoding, errors="replace")
+def _members(data: bytes) -> dict[str, Callable[[], Any]]:
+    """Return how to open each file of an archive. None is ever written to the disk."""
+    if data.startswith(b"PK\3\4"):
+        archive = zipfile.ZipFile(io.BytesIO(data))
+        files = [member for member in archive.infolist() if not member.is_dir()]
+        if "[Content_Types].xml" in archive.namelist():
+            size = sum(member.file_size for member in files)
+            limits.check_size(size, limits.MAX_UNPACKED_BYTES, "bytes unpacked")
+        return {member.filename: partial(archive.open, member) for member in files}
+    tar = tarfile.TarFile(fileobj=io.BytesIO(data))
+    return {member.name: partial(tar.extractfile, member) for member in tar if member.isfile()}
 
 
-def _split(text: str) -> tuple[Rows, str]:
-    text = text.lstrip("\ufeff").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    separator = _find_separator(text[:1_000_000].split("\n")[:SAMPLE_ROWS])
-    limits.check_size(text.count("\n") + text.count(separator), limits.MAX_CELLS, "cells")
-    clean = cache(_clean)  # equal cells then share one string
-    rows: Rows = []
-    # An open quote swallows the rest of the file, and with it this last line.
-    lines = io.StringIO(f"{text}\nend")
-    try:
-        for row in csv.reader(lines, delimiter=separator, skipinitialspace=True):
-            rows.append(list(map(clean, row)))
-    except csv.Error:
-        rows.append([])
-    if rows.pop() != ["end"]:
-        raise DataError(
-            f"Row {len(rows) + 1} has a quotation mark that is never closed, or a cell far too "
-            "long. Correct it, and check that the file is a CSV or TSV table."
-        )
-    return rows, separator
-
-
-def _find_separator(lines: list[str]) -> str:
-    if stated := re.fullmatch(r'"?sep=([^"\s]|\t)"?', lines[0]):
-        return stated[1]
-    lines = [line[:2000] for line in lines if line.strip()]
-    words = [line for line in lines if not is_value(_clean(line))]
-    heading = bool(words) and words[0] == lines[0] and 2 * len(words) <= len(lines)
-    if heading and not any(map(_SEPARATORS.search, words)):
-        return ";"  # one column under a heading: its commas belong to its numbers or dates
-
-    def values(separator: str) -> int:
-        rows = (next(csv.reader([line], delimiter=separator)) for line in lines)
-        return sum(is_value(_clean(cell)) for row in rows for cell in row[:SAMPLE_COLUMNS])
-
-    return max([*(mark for mark in "\t;|" if any(mark in line for line in lines)), ","], key=values)
-
-
-def _clean(text: str) -> str:
-    return text.translate(_LOOKALIKES).strip()
-
-
-def _to_text(cell: Any) -> str:
-    if isinstance(cell, str):
-        return _clean(cell)
-    if (
-        cell is None
-        or cell is pd.NA
-        or cell is pd.NaT
-        or (isinstance(cell, float) and cell != cell)
-    ):
-        return ""
-    if isinstance(cell, datetime.date):
-        return cell.isoformat().removesuffix("T00:00:00")
-    if isinstance(cell, Real | Decimal) and not isinstance(cell, bool):
-        return Exact(str(cell).removesuffix(".0"))
-    return str(cell)
-
-
-def _to_rows(source: Iterable[Iterable[Any]]) -> Rows:
-    rows, cells = [], 0
-    for row in source:
-        rows.append(list(map(_to_text, row)))
-        cells += len(rows[-1]) or 1
-        limits.check_size(cells, limits.MAX_CELLS, "cells")
-    return rows
-
-
-def _workbook_rows(data: bytes, sheet: str | int | None) -> Rows:
-    import openpyxl
-
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        size = sum(member.file_size for member in archive.infolist())
-    limits.check_size(size, limits.MAX_UNPACKED_BYTES, "bytes unpacked")
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="openpyxl")  # about styles, which we do not read
-        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-        for page in book.worksheets:
-            page.reset_dimensions()  # some writers state them wrongly, which would cut rows off
-        return _to_rows(_choose_sheet(book.worksheets, sheet).values)
-
-
-def _choose_sheet(pages: list[Any], sheet: str | int | None) -> Any:
-    def has_table(page: Any) -> bool:
-        rows = _to_rows(islice(page.values, SAMPLE_ROWS))
-        return page.sheet_state == "visible" and sum(any(map(is_value, row)) for row in rows) > 2
-
+def _choose(holder: str, kind: str, names: list[str], tables: list[str], sheet: Sheet) -> str:
+    """Return the name that `sheet` gives, or else the only one that holds a table."""
     if sheet is None:
-        chosen = [page for page in pages if has_table(page)] or pages[:1]
+        chosen = tables or names[:1]
     elif isinstance(sheet, int):
-        chosen = pages[sheet:][:1]
+        chosen = names[sheet:][:1]
     else:
-        chosen = [page for page in pages if page.title.strip().lower() == sheet.strip().lower()]
+        chosen = [name for name in names if name == sheet] or [
+            name
+            for name in names
+            if name_key(sheet) in map(name_key, (name, PurePosixPath(name).name))
+        ]
     if len(chosen) != 1:
-        problem = "several sheets with data" if chosen else f"no sheet {sheet!r}"
+        problem = f"several {kind}s with data:" if chosen else f"no {kind} {sheet!r}. It has"
         raise DataError(
-            f"The workbook has {problem}. Choose one with sheet= (--sheet): "
-            f"{listing([page.title for page in chosen or pages])}."
+            f"The {holder} has {problem} {listing(chosen or names, 50)}. Choose one, as in "
+            f"{argument('sheet', (chosen or tables or names or [''])[0])}."
         )
     return chosen[0]
 
 
-def _parquet_rows(data: bytes) -> Rows:
-    try:
-        from pyarrow import parquet
-    except ImportError:
-        raise DataError("Reading Parquet needs pyarrow: pip install pyarrow.") from None
+type _Sheets = dict[str, tuple[bool, Callable[[], Iterable[Iterable[Any]]]]]
+
+
+def _choose_sheet(sheets: _Sheets, sheet: Sheet) -> Grid:
+    """Read one of `sheets`, each of which is given as whether it is visible, and its rows."""
+
+    def has_table(rows: Iterable[Iterable[Any]]) -> bool:
+        top = ([to_text(c).strip(f" {STORED}") for c in row] for row in islice(rows, SAMPLE_ROWS))
+        values = [sum(map(is_value, row)) for row in top]
+        return sum(map(bool, values)) > 2 or sum(n > 2 for n in values) > 1
+
+    tables = [name for name, (visible, rows) in sheets.items() if visible and has_table(rows())]
+    return Grid(to_columns(sheets[_choose("workbook", "sheet", list(sheets), tables, sheet)][1]()))
+
+
+def _xlsx_sheets(data: bytes) -> _Sheets:
+    import openpyxl
+
+    def rows(page: Any) -> Iterator[Any]:
+        page.reset_dimensions()  # some writers state them wrongly, which would cut rows off
+        yield from page.values
+
+    book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+    return {p.title: (p.sheet_state == "visible", partial(rows, p)) for p in book.worksheets}
+
+
+def _xls_sheets(data: bytes) -> _Sheets:
+    import xlrd
+
+    book = xlrd.open_workbook(file_contents=data, logfile=io.StringIO(), ragged_rows=True)
+
+    def value(cell: Any) -> Any:
+        if cell.ctype == xlrd.XL_CELL_DATE:
+            moment = xlrd.xldate_as_datetime(cell.value, book.datemode)
+            return moment.time() if cell.value < 1 else moment
+        if cell.ctype == xlrd.XL_CELL_ERROR:  # its value is a code, which would pass for a count
+            return xlrd.error_text_from_code[cell.value]
+        return bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value
+
+    def rows(page: Any) -> Iterator[Any]:
+        return (map(value, row) for row in page.get_rows())
+
+    return {page.name: (not page.visibility, partial(rows, page)) for page in book.sheets()}
+
+
+def _parquet_frame(data: bytes) -> pd.DataFrame:
+    from pyarrow import parquet
+
     file = parquet.ParquetFile(io.BytesIO(data))
     about = file.metadata
     limits.check_size(about.num_rows * about.num_columns, limits.MAX_CELLS, "cells")
     size = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
     limits.check_size(size, limits.MAX_UNPACKED_BYTES, "bytes unpacked")
-    frame = file.read().to_pandas()
+    return file.read().to_pandas()
+
+
+def _json_grid(data: bytes) -> Grid:
+    """Read records, columns or rows, perhaps under a key; or a record on each line."""
+    try:
+        table = json.loads(data)
+    except json.JSONDecodeError as error:
+        if error.msg != "Extra data":
+            raise
+        table = [json.loads(line) for line in data.splitlines() if line.strip()]
+    while isinstance(table, dict):
+        if {"columns", "data"} <= table.keys():
+            return _json_frame(pd.DataFrame(table["data"], table.get("index"), table["columns"]))
+        lists = [k for k, v in table.items() if isinstance(v, list) and v]
+        tables = [key for key in lists if isinstance(table[key][0], dict | list)]
+        if "data" not in table and len(tables) != 1:
+            break
+        table = table["data" if "data" in table else tables[0]]
+    if isinstance(table, list) and table and isinstance(table[0], list):
+        return Grid(to_columns(table))
+    if isinstance(table, dict) and not isinstance(next(iter(table.values())), dict | list):
+        return _json_frame(pd.Series(table, name="counts").to_frame())
+    frame = pd.DataFrame(table)
+    return _json_frame(frame.rename(columns={0: "counts"}))
+
+
+def _json_frame(frame: pd.DataFrame) -> Grid:
+    if "index" in frame and frame["index"].tolist() == list(range(len(frame))):
+        frame = frame.drop(columns="index")
+    if [str(label) for label in frame.index[:3]] == ["0", "1", "2"]:
+        frame = frame.reset_index(drop=True)
+    elif not isinstance(frame.index, pd.RangeIndex):
+        frame = frame.reset_index(names="time" if is_value(str(frame.index[0])) else "name")
+    for name in frame:  # JSON has no dates, and many writers use milliseconds since 1970
+        if unit_named(str(name)) or "date" in str(name).lower():
+            values = pd.to_numeric(frame[name].head(SAMPLE_ROWS), errors="coerce")
+            if values.abs().max() > 1e11 and values.abs().max() < 1e13:
+                frame[name] = pd.to_datetime(pd.to_numeric(frame[name]), unit="ms")
+    return _frame_grid(frame)
+
+
+def _frame_grid(frame: pd.DataFrame) -> Grid:
     if frame.index.names != [None] or not frame.index.equals(pd.RangeIndex(len(frame))):
         frame = frame.reset_index(allow_duplicates=True)
-    return [[str(name) for name in frame], *_to_rows(frame.itertuples(index=False, name=None))]
+    limits.check_size(frame.size, limits.MAX_CELLS, "cells")
+    columns = []
+    for name, values in frame.items():
+        if values.dtype.kind in "iufM":
+            cells = pa.array(values).cast(pa.string()).fill_null("")
+            cells = pc.replace_substring_regex(cells, r" 00:00:00(\.0+)?$", "")
+            if values.dtype.kind == "f":
+                cells = pc.replace_substring_regex(cells, r"\..*", rf"\0{STORED}")
+        else:
+            cells = pa.array(map(to_text, values.tolist()), pa.string())
+        chunks = getattr(cells, "chunks", [cells])
+        columns.append(pa.chunked_array([pa.array([to_text(name)]), *chunks]))
+    return Grid(columns)

@@ -35,7 +35,7 @@ def test_dates_in_any_form():
 def test_no_event_is_lost_and_the_result_can_be_fitted(freq, tz):
     seconds = np.random.default_rng(1).integers(0, 600 * 86400, 200)
     times = pd.Timestamp("2020-01-04", tz=tz) + pd.to_timedelta(seconds, "s")
-    assert as_count_table(bin_events(times, freq))["counts"].sum() == 200
+    assert as_count_table(bin_events(times, freq, partial="keep"))["counts"].sum() == 200
 
 
 def test_the_window_of_observation():
@@ -72,3 +72,33 @@ def test_bad_arguments():
             bin_events([1, 2], **options)
     with pytest.raises(ValueError, match="pandas frequency"):
         bin_events(["2020-01-01"], "monthly")
+
+
+def test_sizes_and_series_agree_with_pandas():
+    rng = np.random.default_rng(2)
+    times = pd.Timestamp("2020-01-01") + pd.to_timedelta(rng.integers(0, 400, 300), "D")
+    sizes, names = rng.poisson(3, 300), rng.choice(["a", "b"], 300)
+    counts = bin_events(times, "W", sizes=sizes, series=names, partial="keep")
+    for name in "ab":
+        expected = pd.Series(sizes * (names == name), times).resample("W").sum()
+        assert counts[name].to_dict() == expected.to_dict()
+    with pytest.warns(DataWarning, match="unknown at 1"):
+        assert bin_events([0, 1], width=1, sizes=[2, None]).fillna(-1).tolist() == [2, -1]
+    for options in {"sizes": [1]}, {"sizes": [1, -1]}, {"sizes": [1, "x"]}, {"series": ["a", None]}:
+        with pytest.raises(DataError, match=r"position 1|each of the 2"):
+            bin_events([0, 1], width=1, **options)
+
+
+@pytest.mark.parametrize("freq", ["W", "MS", "ME", "M", "QS"])
+def test_partial_periods(freq):
+    whole = pd.date_range("2024-01-01", "2024-06-30").repeat(5)
+    n = len(bin_events(whole, freq))
+    assert len(bin_events(whole, freq, start="2024-01-01", end="2024-06-30")) == n
+    assert len(bin_events(whole[whole.day_of_week < 5], freq)) == n  # weekends are always quiet
+    for options in {}, {"end": "2024-06-26"}:
+        with pytest.warns(DataWarning, match="partial="):
+            assert len(bin_events(whole[:-20], freq, **options)) == n
+    with pytest.warns(DataWarning, match="Left out"):
+        counts = bin_events(whole[20:], freq, partial="drop")
+    assert counts.equals(bin_events(whole, freq)[1:])
+    assert len(bin_events(whole[20:], freq, start="2024-01-01")) == n

@@ -7,10 +7,10 @@ import pytest
 
 from senbd_bayes.data import limits
 from senbd_bayes.errors import DataError, DataWarning
+from senbd_bayes.files.events import read_events
 from senbd_bayes.files.reading import (
     read_columns,
     read_counts,
-    read_events,
     read_many,
     read_numbers,
 )
@@ -98,7 +98,7 @@ def test_changes_come_with_a_notice(write, content, notice):
         (timed(["Mar-20", "Mar-21", "Mar-22"]), "a month or a day"),
         (timed(["2020-01", "2020-02", "2020-03-01"]), "row 4.*is not a month"),
         ("week,n\n51,4\n52,0\n1,7\n2,2\n", "row 4.*starts again"),
-        ("id,2018,2019,2020\na,1,5,2\nb,3,3,9\n", "across row 1"),
+        ("id,2018,2019,2020\na,1,5,2\nb,3,3,9\n", "duplicated.*--series id"),
         ("", "no rows"),
         ("year,cases\n", "no rows"),
         (b"PK\3\4 cut short", "not a readable xlsx"),
@@ -226,14 +226,18 @@ def test_numbers_and_events(write):
     with pytest.raises(DataError, match="row 3, column 'e' must hold a number"):
         read_columns(write("year,n,e\n2020,1,5\n2021,2,\n"), numbers=["e"])
     events = read_events(write('id,onset\n1,"Jan 13, 2020"\n2,"Jan 11, 2020"\n3,"Jan 13, 2020"\n'))
-    assert events.tolist() == DAYS[[2, 0, 2]].tolist()
-    assert read_events(write("date\n1851,25\n1852,5\n1853,0\n")).tolist() == [1851.25, 1852.5, 1853]
+    assert events["time"].tolist() == DAYS[[2, 0, 2]].tolist()
+    assert read_events(write("date\n1851,25\n1852,5\n1853,0\n"))["time"].tolist() == [
+        1851.25,
+        1852.5,
+        1853,
+    ]
 
 
 def test_a_bad_column_of_a_wide_table_stops_no_other(write):
     found = read_many(write("year,007,NA,=x\n2020,1,-2,3\n2021,4,5,oops\n"))
     assert list(found) == ["007", "NA", "=x"]
-    assert found["007"].to_dict() == {2020: 1, 2021: 4}
+    assert found["007"].counts.to_dict() == {2020: 1, 2021: 4}
     assert "row 2, column 'NA' is negative" in str(found["NA"])
     assert "'oops' in row 3" in str(found["=x"])
     with pytest.warns(DataWarning, match="Left out as times or row numbers: 'year'"):
@@ -247,8 +251,8 @@ def test_a_bad_series_of_a_long_table_stops_no_other(write):
     rows += "Total,2020,6 Total,2022,7 d,2020,1 d,2020,1"
     path = write("id,year,n\n" + rows.replace(" ", "\n"))
     found = read_many(path, series="id", absent="zero")
-    assert found["01"].to_dict() == {2020: 1, 2021: 3, 2022: 5}
-    assert found["Total"].tolist() == [6, 0, 7]
+    assert found["01"].counts.to_dict() == {2020: 1, 2021: 3, 2022: 5}
+    assert found["Total"].counts.tolist() == [6, 0, 7]
     assert "'20x1' in row 5" in str(found["1"])
     assert "duplicated" in str(found["d"])
 
