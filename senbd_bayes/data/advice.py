@@ -18,7 +18,7 @@ def argument(name: str, value: Any, flag: str | None = None) -> str:
     if isinstance(value, bool):
         return f"{name}={value} (--{'' if value else 'no-'}{name})"
     if isinstance(value, Mapping):
-        words = [f"{key}={item}" for key, item in value.items()]
+        words = [f"{key}={item}" for key, items in value.items() for item in np.ravel(items)]
     else:
         words = value if isinstance(value, list) else [value]
     flags = " ".join(f"--{flag or name} {shlex.quote(word)}" for word in words)

@@ -21,6 +21,7 @@ _SHAPES = {
     "week": r"(k?w|wk|week) ?\d\d?",
     "day": r"\d\d?",
 }
+UNITS = ("time", "quarter", "month", "week", "day")
 
 
 class Across(NamedTuple):

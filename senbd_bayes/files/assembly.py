@@ -15,6 +15,7 @@ from senbd_bayes.data.notices import listing, notify
 from senbd_bayes.data.time_index import check_absent, format_period
 from senbd_bayes.errors import DataError
 from senbd_bayes.files import choices, corrections
+from senbd_bayes.files.across import UNITS
 from senbd_bayes.files.table import Numbers, Table, as_list
 from senbd_bayes.files.time_column import Time
 from senbd_bayes.files.timeline import Placed, Timeline
@@ -93,7 +94,9 @@ class Assembly:
         self._absent, self._repeated, self._additive = absent, repeated, additive
         self._cumulative, self._negative = cumulative, negative
         wanted = [*as_list(time), *as_list(count), *numbers]
-        self.table = table = Table(path, wanted, series, time is False, **options)
+        # Where every column is a series, Q1 or W2 is more likely a name than a part of the year.
+        units = () if time is False else ("time",) if every and series is None else UNITS
+        self.table = table = Table(path, wanted, series, units, **options)
         self._real = {name: table.find(name, "the exposure or a covariate") for name in numbers}
         self._timed, self.counted = choices.choose(
             table, time, count, [*self._real.values()], every
@@ -111,9 +114,8 @@ class Assembly:
         """Check that each series has a row for each period, and say if they were out of order."""
         table, cells = self.table, Cells(placed, self.groups, names)
         if "" in names and table.keys:
-            row = cells.rows[np.argmax(self.groups[cells.rows] == self.names.index(""))]
-            problem = "names no series. Fill it in, or pick the others with where= (--where)"
-            raise table.error(row, table.keys[0], problem)
+            own = self.groups[cells.rows] == self.names.index("")
+            raise table.unnamed_series(cells.rows[own.argmax()])
         if cells.number.max() == 1:
             self._check_order(cells)
         elif self._repeated == "sum":

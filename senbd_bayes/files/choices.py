@@ -77,8 +77,13 @@ def find_keys(table: Table, rows: np.ndarray, cells: np.ndarray, taken: Sequence
     free = [c for c in free if 2 * variety(table, c) <= len(table)]
     keys: list[int] = []
     distinct = len(pd.unique(cells))
-    # Names come before numbers, which may be measurements.
-    for column in sorted(free, key=lambda c: any(map(is_number, table.sample(c)[:1]))):
+
+    def doubt(column: int) -> tuple[bool, bool]:
+        # Numbers may be measurements, and an empty cell names nothing.
+        numeric = any(map(is_number, table.sample(column)[:1]))
+        return numeric, bool(matches(table.column(column).texts, "").any())
+
+    for column in sorted(free, key=doubt):
         codes, texts, _ = table.column(column)
         finer, found = pd.factorize(cells.astype(np.int64) * len(texts) + codes[rows])
         if len(found) > distinct:

@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -103,7 +104,7 @@ def read_event_table(
 ) -> pd.DataFrame:
     """Read events as `read_events` does. Outside `window`, a bad size is NaN and no error."""
     check_choice("undated", undated, "error", "drop")
-    table = Table(path, [*as_list(time), *as_list(size)], series, upright=True, **options)
+    table = Table(path, [*as_list(time), *as_list(size)], series, **options)
     sized = [table.find(name, "size= (--count)") for name in as_list(size)]
     timed = _find_time(table, time, [*sized, *table.keys])
     index, codes, problem = read_times(table, timed)
@@ -136,8 +137,7 @@ def read_event_table(
     if table.keys:
         groups, names = table.groups(table.keys)
         if "" in names and len(unnamed := rows[groups[rows] == names.index("")]):
-            unknown = "names no series. Fill it in, or pick the others with where= (--where)"
-            raise table.error(unnamed[0], table.keys[0], unknown)
+            raise table.unnamed_series(unnamed[0])
         events["series"] = pd.Index(names).take(groups[rows])
     return events
 
@@ -154,7 +154,7 @@ def _find_time(table: Table, time: Time, taken: Sequence[int]) -> list[int]:
         return _with_clock(table, parts, free)
     found = found or [c for c in valued if table.unit(c)] or valued
     if len(found) != 1:
-        example = table.names[(found or table.columns)[0]]
+        example = table.names[min(found or table.columns, key=partial(runs_on, table))]
         raise DataError(
             f"Several columns could be the times of the events: "
             f"{table.describe(found or table.columns)}. Choose one, as in "

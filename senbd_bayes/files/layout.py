@@ -10,7 +10,7 @@ import numpy as np
 from senbd_bayes.data.notices import notify
 from senbd_bayes.data.number_text import is_missing, matches
 from senbd_bayes.errors import DataError
-from senbd_bayes.files.across import Across, find_across
+from senbd_bayes.files.across import find_across
 from senbd_bayes.files.grid import SAMPLE_COLUMNS, SAMPLE_ROWS, Grid, is_value
 from senbd_bayes.files.names import MARK, STARTS_TOTAL, name_key, unit_named
 
@@ -22,7 +22,8 @@ class Layout:
     """Where a grid's table lies: its `header`, its data rows, and any periods `across` it.
 
     `wanted` names of columns help to find the header. `keys` name columns in which "Total" is a
-    group like any other, and `marks` are words that stand for a value.
+    group like any other, and `marks` are words that stand for a value. Periods across the columns
+    must have one of the `units`.
     """
 
     def __init__(
@@ -31,7 +32,7 @@ class Layout:
         wanted: Collection[str],
         keys: Collection[str],
         marks: Collection[str],
-        upright: bool,
+        units: Collection[str],
     ) -> None:
         self._grid, self._marks = grid, {mark.casefold() for mark in marks}
         self._wanted = set(map(name_key, [*wanted, *keys]))
@@ -39,7 +40,8 @@ class Layout:
         edges = np.union1d(filled[:_EDGE_ROWS], filled[-_EDGE_ROWS:])
         self._rows = dict(zip(edges.tolist(), grid.rows(edges), strict=True))
         first = self._find_values()
-        self.across: Across | None = None if upright else find_across(grid, self._rows, wanted)
+        found = find_across(grid, self._rows, wanted) if units else None
+        self.across = found if found and found.unit in units else None
         self.top = self.across.row if self.across else self._find_header(first)
         self.header = [] if self.top is None else grid.rows([self.top], grid.width)[0]
         body = filled if self.top is None else filled[filled > self.top]

@@ -28,7 +28,7 @@ from senbd_bayes.files.layout import Layout, report_ignored
 from senbd_bayes.files.loading import load_grid
 from senbd_bayes.files.names import STARTS_TOTAL, TOTAL, name_key, unit_named
 
-_MOST_MARKS = 50
+_MOST_LISTED = 50
 
 
 class Column(NamedTuple):
@@ -66,7 +66,8 @@ class Table:
     """A file's data rows, as text, addressed by position from 0.
 
     A table with periods across its columns is stood upright: it gets a row for each of those
-    cells, and the two columns of `across`, which hold their periods and their values.
+    cells, and the two columns of `across`, which hold their periods and their values. The argument
+    `across` gives the units that such periods may have.
     """
 
     def __init__(
@@ -74,7 +75,7 @@ class Table:
         path: str | os.PathLike[str],
         wanted: Iterable[object] = (),
         series: Any = None,
-        upright: bool = False,
+        across: Collection[str] = (),
         *,
         where: Mapping[str, Any] | None = None,
         missing: Any = None,
@@ -92,7 +93,7 @@ class Table:
         self.marks = [to_text(mark).strip(f" {STORED}") for mark in as_list(missing)]
         self._grid = load_grid(path, encoding, sheet)
         keys = [str(name) for name in [*as_list(series), *(where or ())]]
-        layout = Layout(self._grid, list(map(str, wanted)), keys, self.marks, upright)
+        layout = Layout(self._grid, list(map(str, wanted)), keys, self.marks, across)
         self._top, self._rows, self._periods = layout.top, layout.body, layout.across
         self._at: np.ndarray | None = None  # each row's position among the periods across
         self._read: dict[int, Column] = {}
@@ -193,11 +194,11 @@ class Table:
         marks = dict.fromkeys(self.marks)
         for column, found in bad.items():
             codes, texts, _ = self.column(column)
-            marks |= dict.fromkeys(texts.take(pd.unique(codes[found])[:_MOST_MARKS]).to_pylist())
+            marks |= dict.fromkeys(texts.take(pd.unique(codes[found])[:_MOST_LISTED]).to_pylist())
         column = min(bad, key=lambda column: bad[column][0])
         problem = numbers[column].problem(bad[column][0])
         if "--decimal" not in problem:
-            advice = argument("missing", list(marks)[:_MOST_MARKS])
+            advice = argument("missing", list(marks)[:_MOST_LISTED])
             problem += f". If such marks stand for unknown counts, pass {advice}"
         raise self.error(bad[column][0], column, problem)
 
@@ -222,6 +223,15 @@ class Table:
         names = [" / ".join(filter(None, row)) for row in zip(*parts, strict=True)] or [""]
         merged, distinct = pd.factorize(np.array(names, dtype=object))
         return merged[codes], distinct.tolist()
+
+    def unnamed_series(self, row: int) -> DataError:
+        """Return the error for a row whose series has no name."""
+        key = self.keys[0]
+        others = [text for text in self.column(key).texts[:_MOST_LISTED].to_pylist() if text]
+        advice = f", or pass {argument('where', {self.names[key]: others})}" * bool(others)
+        few = len(self.column(key).texts) <= _MOST_LISTED
+        advice = advice if few else ", or pick other rows with where= (--where)"
+        return self.error(row, key, f"names no series. Fill it in{advice}")
 
     def keep(self, chosen: np.ndarray) -> None:
         """Keep only the rows where `chosen` is true."""
@@ -289,6 +299,11 @@ class Table:
         after = [column for column in self.columns if column > periods[-1]]
         if after := [c for c in after if any(map(is_number, self.sample(c)))]:
             notify(f"Not read as periods: {self.describe(after)}.")
+        for column in set(self.columns[: periods[0]]).difference(self.picked):
+            codes, texts, _ = self.column(column)
+            if 0 < 2 * np.sum(totals := matches(texts, TOTAL)[codes]) < len(self):
+                report_ignored(self._grid, self._rows[totals])
+                self.keep(~totals)
         self.across = len(self.names), len(self.names) + 1
         self.names += [unit, "counts"]
         self.columns = [*sorted(set(self.columns).difference(periods)), *self.across]

@@ -177,9 +177,11 @@ def _find_gap(lines: list[str], rival: str) -> str | None:
     if width < 2 or n < 0.6 * len(data):
         return None
     if 2 * sum(map(is_value, lines)) >= len(lines):
-        # "2020 5" is also a month and "1 204" a number, so only a header tells two columns.
+        # "2020 5" is also a month and "1 204" a number, so only a header or years tell.
         named = any(len(row) == width and unit_named(row[0]) for row in rows)
-        return " " if named and all(is_number(row[0]) for row in data if len(row) > 1) else None
+        years = len({row[0] for row in data}) == len(data) > 2 and len(data[0][0]) == 4
+        numbers = all(is_number(cell) for row in data if len(row) > 1 for cell in row)
+        return " " if numbers and (named or years) else None
     separated = sum(rival in line for line in lines)
     ahead = _count_values(lines, " ") > (2 if separated else 1) * _count_values(lines, rival)
     if not ahead or separated == len(lines):

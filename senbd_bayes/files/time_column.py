@@ -183,6 +183,8 @@ def _part(cell: str) -> str:
     if cell.lower().rstrip(".") in MONTHS:
         return str(MONTHS[cell.lower().rstrip(".")])
     found = re.fullmatch(r"(?:[qmpw]|kw|wk ?|week ?)?(\d{1,4})(?:[.,]0+)?", cell.lower())
+    if not found and re.fullmatch(r"\d(\.\d+)?[eE]\+?0*\d", cell):
+        return f"{float(cell):g}"
     return found[1] if found else cell
 
 

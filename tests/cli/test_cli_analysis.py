@@ -193,3 +193,19 @@ def test_bad_input_is_refused_before_the_work(senbd, line, message):
     Path("gap.csv").write_text("year,n\n2001,4\n2002,7\n2004,2\n2005,1\n2006,3\n")
     assert message in senbd.refuses(line)
     assert [path.name for path in Path().iterdir()] == ["gap.csv"]
+
+
+@pytest.mark.filterwarnings("ignore::senbd_bayes.errors.ReliabilityWarning")
+def test_a_long_table_is_a_network_with_an_exposure_for_each_series(senbd):
+    counts = SP[["investment_grade", "speculative_grade"]]
+    sizes = pd.DataFrame(dict.fromkeys(counts, SP["speculative_issuers"])) + np.array([0, 900])
+    long = pd.DataFrame({"n": counts.stack(), "size": sizes.stack()}).rename_axis(["year", "grade"])
+    long.to_csv("in.csv")
+    long.loc[2024:].rename({2024: 2025}).to_csv("next.csv")
+    flags = f"--series grade --count n --exposure size --future next.csv --horizon 1 {QUICK}"
+    rows = senbd.json(f"forecast in.csv {flags}")["periods"]
+    model = sb.MultiSENBD(counts, exposure=sizes)
+    fit = model.sample(100, tune=100, chains=2, random_seed=1, progressbar=False)
+    expected = sb.forecast(fit, 1, exposure=sizes.loc[2024:].set_axis([2025]), random_seed=1)
+    assert [row["mean"] for row in rows] == expected.summary()["mean"].tolist()
+    assert "differs between series" in senbd.refuses("fit in.csv --series grade --covariate size")

@@ -185,6 +185,8 @@ def zipped(**members):
         ("year,n\n2001,4\n2002,9\n2003,7\n2004,12\n", {"cumulative": True}),
         ("year,a,b\n2001,4,1\n2001,9,1\n2002,7,2\n", {}),
         ("id,year,n\na,2001,4\na,2002,9\nb,2002,7\n", {"series": "id"}),
+        ("id,year,n\na,2001,4\n,2001,9\nb,2001,7\n", {"series": "id"}),
+        ("part,land,2001,2002,2003\n,A,1,2,1\nx,B,3,0,1\ny,B,4,4,1\n", {}),
         ("week,n\n2014-W52,4\n2014-W53,9\n2015-W01,7\n", {"weeks": "iso"}),
         ("onset,report\n2020-01-01,2020-01-05\n2020-01-02,2020-01-09\n", {"freq": "D"}),
         ("onset\n01/02/2020\n03/02/2020\nunknown\n", {"freq": "D", "undated": "drop"}),
@@ -229,6 +231,7 @@ def test_formats(write, tmp_path):
         CLAIMS.set_index("year")["claims"].to_json(),
         *(bz2.compress(text), lzma.compress(text), tar.getvalue(), xls.getvalue()),
         zipped(README="About these data", claims=text),
+        CLAIMS.to_csv(index=False, header=False, sep=" "),
         "# year claims\n" + CLAIMS.to_string(index=False, header=False),
         "Claims by year\n\nyear   all claims\n"
         + CLAIMS.to_csv(index=False, header=False).replace(",", "   "),
@@ -251,6 +254,7 @@ def test_a_compressed_file_is_held_to_the_limit(write, monkeypatch):
     ("content", "first", "expected"),
     [
         ("id,2018,2019,2020*,Total\na,1,5,2,8\n", "2018", [1, 5, 2]),
+        ("id,2018,2019,2020\nTotal,1,5,2\n", "2018", [1, 5, 2]),
         ("Year,X2018,X2019,X2020\nCases,1,5,2\n", "2018", [1, 5, 2]),
         ("id;Nov 2020;Dec 2020;Jan 2021\na;1;5;2\n", "2020-11", [1, 5, 2]),
         ("year,Q1,Q2,Q3,Q4\n2019,1,5,2,0\n2020,4,3,7,1\n", "2019Q1", [1, 5, 2, 0, 4, 3, 7, 1]),
@@ -306,6 +310,15 @@ def test_long_tables(write):
     counts, numbers = read_columns(path, numbers=["e"], additive=["e"], repeated="sum")
     assert_counts(counts, [4, NAN])
     assert_counts(numbers, [11, 12])
+
+
+def test_rows_of_totals_and_names_like_periods(write):
+    path = write("id,2018,2019,2020\na,1,5,2\nb,1,0,1\nTotal,2,5,3\n")
+    assert_counts(read(path, repeated="sum"), [2, 5, 3])
+    assert_counts(read(path, where={"id": "total"}), [2, 5, 3])
+    path = write("year,W1,W2,W3\n2019,1,5,2\n2020,4,3,7\n")
+    assert list(read_many(path)) == ["W1", "W2", "W3"]
+    assert_counts(read(path, count="W2"), [5, 3])
 
 
 def test_events(write):
