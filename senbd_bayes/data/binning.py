@@ -290,15 +290,16 @@ def _bin_dates(times: pd.DatetimeIndex, freq: Any, start: Any, end: Any) -> _Bin
     check_length(span / step, "Use a coarser freq (--freq), and check for a mistyped date.")
 
     # Two more events, at the ends, stretch the periods over the whole span.
-    order = np.flatnonzero((times >= first) & (times <= last))
-    order = order[times[order].argsort()]
+    inside = (times >= first) & (times <= last)
     ends = pd.DatetimeIndex([first, last])
+    moments = times[inside].append(ends)
+    ordered = pd.DatetimeIndex(np.sort(moments.asi8), dtype=moments.dtype)
     fixed = isinstance(offset, pd.offsets.Tick) and start is not None
     grouper = pd.Grouper(freq=offset, origin=first if fixed else "start_day")
-    counts = pd.Series(0, ends[:1].append([times[order], ends[1:]])).groupby(grouper).size()
+    counts = pd.Series(0, ordered).groupby(grouper).size()
     counts = counts.iloc[: np.flatnonzero(counts)[-1] + 1]  # pandas may add an empty period
     positions = np.full(len(times), -1)
-    positions[order] = np.repeat(np.arange(len(counts)), counts)[1:-1]
+    positions[inside] = np.searchsorted(ordered.asi8[counts.cumsum() - 1], moments.asi8[:-2])
 
     def seconds(moments: pd.DatetimeIndex) -> Any:
         return moments.tz_localize(None).as_unit("us").asi8 / 1e6

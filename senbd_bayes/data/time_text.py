@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from contextlib import suppress
 
 import epiweeks
 import numpy as np
@@ -94,7 +95,17 @@ def parse_times(
     The whole column decides what kind of time it holds, whether days or months come first, and,
     unless `weeks` does, the calendar of its weeks. `weekly` says that 202003 is a week.
     """
-    cells = _respell(pc.utf8_lower(as_texts(texts)), weekly)
+    cells = as_texts(texts)
+    if len(cells) and (
+        first := re.fullmatch(r"[1-9][-\d]{9}[T ]\d\d:[\d:.]+(Z?)", cells[0].as_py())
+    ):
+        with suppress(pa.ArrowInvalid):  # Arrow is much quicker, but reads only ISO's spelling
+            index = pd.DatetimeIndex(
+                cells.cast(pa.timestamp("us", "UTC" if first[1] else None)).to_pandas()
+            )
+            if index.min().year > 0 and (not first[1] or pc.all(pc.ends_with(cells, "Z")).as_py()):
+                return index.tz_convert(datetime.UTC) if first[1] else index, {}
+    cells = _respell(pc.utf8_lower(cells), weekly)
     numbers = to_numbers(cells, decimal)
     numeric = np.abs(numbers) < 2**53
     if numeric.all():

@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from senbd_bayes.data import limits
-from senbd_bayes.data.number_text import is_number
+from senbd_bayes.data.number_text import is_number, matches
 from senbd_bayes.data.time_text import MONTHS, looks_like_time
 
 SAMPLE_ROWS = 200
@@ -59,12 +59,21 @@ class Grid:
             for row in zip(*columns, strict=True)
         ]
 
+    def match(self, column: int, rows: np.ndarray, pattern: str) -> np.ndarray:
+        """Return whether each of some cells matches a pattern for words or for nothing."""
+        cells = self._columns[column]
+        # Comparing is quicker than matching, and rules out all that starts with a digit or a sign.
+        maybe = pc.or_(pc.less(cells, "!"), pc.greater(cells, "9~")).fill_null(True)
+        found = np.asarray(maybe)[self._order[rows]]
+        found[found] = matches(self.cells(column, rows[found]), pattern)
+        return found
+
     def filled(self) -> np.ndarray:
         """Return the rows that are not empty."""
         empty = np.arange(len(self))
         for column in range(self.width):
             if len(empty):
-                empty = empty[np.asarray(pc.equal(self.cells(column, empty), ""))]
+                empty = empty[self.match(column, empty, "")]
         return np.delete(np.arange(len(self)), empty)
 
     def _take(self, column: int, rows: np.ndarray) -> pa.Array:

@@ -151,19 +151,19 @@ class Layout:
         def says_total(columns: Collection[int], rows: np.ndarray) -> np.ndarray:
             found = np.zeros(len(rows), dtype=bool)
             for column in columns if len(rows) else ():
-                found |= matches(self._grid.cells(column, rows), STARTS_TOTAL)
+                found |= self._grid.match(column, rows, STARTS_TOTAL)
             return found
 
         # Beside a valid time, "Total" names a series or a category instead.
         columns = [column for column in self._columns if column not in keys] or self._columns
         totals = says_total(columns, body)
-        timeless = matches(self._grid.cells(columns[0], body), "") & (self.across is None)
+        timeless = self._grid.match(columns[0], body, "") & (self.across is None)
         totals[timeless] = says_total(range(min(self._grid.width, SAMPLE_COLUMNS)), body[timeless])
         return body[~totals]
 
     def _last_filled_column(self) -> int:
         columns = reversed(range(self._grid.width))
-        return next(c for c in columns if not matches(self._grid.cells(c, self.body), "").all())
+        return next(c for c in columns if not self._grid.match(c, self.body, "").all())
 
     def _check_widths(self, top: int) -> None:
         grid, width = self._grid, len(self.header)
@@ -175,9 +175,9 @@ class Layout:
         remedy = "Name every column, and put quotes around numbers that hold a comma"
         if grid.separator == " ":  # a cell too few or too many shifts the others
             if width > 2:
-                odd |= matches(grid.cells(width - 1, self.body), "")
+                odd |= grid.match(width - 1, self.body, "")
             if width < grid.width:
-                odd |= ~matches(grid.cells(width, self.body), "")
+                odd |= ~grid.match(width, self.body, "")
             remedy = "Write NA in empty cells, and put quotes around cells that hold a space"
         if odd.any():
             row = self.body[odd.argmax()]

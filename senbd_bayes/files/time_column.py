@@ -25,7 +25,7 @@ _UNIT_IN_NAME = re.compile(r"(.*?)(year|quarter|month|week|day)(.*)")
 
 
 class Times(NamedTuple):
-    """Distinct times in order, each row's position in them or -1, and why a row has none."""
+    """The times that occur, each row's position in them or -1, and why a row has none."""
 
     index: pd.Index
     codes: np.ndarray
@@ -138,9 +138,8 @@ def read_times(table: Table, columns: list[int], labels: bool = False) -> Times:
         )
     if weeks is None and getattr(times, "freqstr", None) == "W-SUN":
         _doubt_iso(times)
-    positions, index = times.factorize(sort=times.inferred_type != "string")
     lookup = np.full(len(texts), -1)
-    lookup[np.delete(np.arange(len(texts)), list(problems))] = positions
+    lookup[np.delete(np.arange(len(texts)), list(problems))] = np.arange(len(times))
 
     def problem(row: int) -> str:
         found = problems[codes[row]]
@@ -149,7 +148,7 @@ def read_times(table: Table, columns: list[int], labels: bool = False) -> Times:
         return found
 
     name = title if len(columns) == 1 and column not in table.unnamed else "time"
-    return Times(index.rename(name), lookup[codes], problem)
+    return Times(times.rename(name), lookup[codes], problem)
 
 
 def _doubt_iso(weeks: pd.PeriodIndex) -> None:

@@ -41,12 +41,14 @@ class Timeline:
     ) -> None:
         self._table, self._columns, self._window, self._absent = table, columns, window, absent
         if columns:
-            self._times = read_times(table, columns, labels)
+            times, codes, problem = read_times(table, columns, labels)
+            ranks, index = times.factorize(sort=times.inferred_type != "string")
+            self._times = Times(index.rename(times.name), np.append(ranks, -1)[codes], problem)
         else:
             if not table.keys and not table.picked:
                 table.keep_empty_rows()
-            codes = pd.Series(groups := table.groups(table.keys)[0]).groupby(groups).cumcount()
-            self._times = Times(pd.RangeIndex(codes.max() + 1), codes.to_numpy(), str)
+            nth = pd.Series(groups := table.groups(table.keys)[0]).groupby(groups).cumcount()
+            self._times = Times(pd.RangeIndex(nth.max() + 1), nth.to_numpy(), str)
         self._inside = window.holds(self._times.index)
         if len(self._inside) and not self._inside.any():
             raise self._outside(self._times.index)
