@@ -169,8 +169,13 @@ def _is_long_wait(distances: np.ndarray, grain: float, length: float) -> bool:
     near = distances[: max(np.searchsorted(distances, distances[0] + 2 * length), _NEAR_EVENTS)]
     wait, stretch = near[0], near[-1] - near[0] + grain
     # Weekends, nights and the lulls between clusters are long waits too, but they recur.
-    unusual = wait + grain > 1.001 * np.diff(near).max()
-    return unusual and (stretch / (stretch + wait)) ** (len(near) - 1) < _RARE_WAIT
+    if wait + grain <= 1.001 * np.diff(near).max():
+        return False
+    # Clustered events leave gaps as long as those of fewer, independent ones.
+    gaps = np.diff(distances[: max(len(near), 5 * _NEAR_EVENTS)])
+    lulls = np.mean(np.maximum(gaps - grain, 0) ** 2)
+    cluster = max(lulls / (2 * gaps.mean() ** 2), 1) if lulls else 1
+    return (stretch / (stretch + wait)) ** ((len(near) - 1) / cluster) < _RARE_WAIT
 
 
 def _beside_events(values: Any, name: str, length: int) -> pd.Series:

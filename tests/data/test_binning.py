@@ -1,4 +1,5 @@
 import datetime
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -102,3 +103,13 @@ def test_partial_periods(freq):
         counts = bin_events(whole[20:], freq, partial="drop")
     assert counts.equals(bin_events(whole, freq)[1:])
     assert len(bin_events(whole[20:], freq, start="2024-01-01")) == n
+
+
+def test_a_lull_between_clusters_is_seldom_taken_for_a_partial_period():
+    rng, doubted = np.random.default_rng(3), 0
+    for _ in range(300):
+        times = (rng.uniform(0, 24, 60).repeat(5) + rng.exponential(0.07, 300)) % 24
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            bin_events(times, width=1)
+        doubted += bool(caught)
+    assert doubted < 18
