@@ -6,7 +6,6 @@ true value among independent posterior draws is uniform.
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -14,11 +13,9 @@ from pymc_extras.prior import Prior
 from scipy import stats
 
 import senbd_bayes as sb
-from senbd_bayes.models.estimate import labelled
-from senbd_bayes.models.prior_draws import draw_stated
-from senbd_bayes.models.sampling import draw_posterior
-from senbd_bayes.models.specification import Specification
-from senbd_bayes.process.simulation import simulate_paths
+from senbd_bayes.fits.predictive import replicates
+from senbd_bayes.models.single import SeriesRecipe
+from senbd_bayes.shortcut.coordinates import Space
 
 PERIODS, KEPT, THINNING, BINS = 60, 99, 10, 10
 # The chance that a correct sampler fails any of one model's tests.
@@ -32,19 +29,17 @@ CASES = {
 }
 
 
-@dataclass(frozen=True, eq=False)
-class CountedTwice(Specification):
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CountedTwice(SeriesRecipe):
     """A likelihood that is wrong on purpose: every period counts twice."""
 
-    @cached_property
-    def table(self) -> np.ndarray:
-        """The table with its weights doubled."""
-        table, series = self.table_of(self), self.structure.series
-        table[series : 2 * series] *= 2
-        return table
+    def shortcut(self, parameters: list, sampling: bool) -> Space:
+        """Double the weights of the terms."""
+        table = super().shortcut(parameters, sampling).table * [[1], [2], [1]]
+        return Space(self.family, self.kernel, table, parameters, np.empty(0), sampling)
 
 
-def _specification(case: str, counts: np.ndarray) -> Specification:
+def _specification(case: str, counts: np.ndarray) -> SeriesRecipe:
     model, kernel, names = CASES[case]
     priors = {
         "M0": Prior("LogNormal", mu=1.5, sigma=0.7),
@@ -54,7 +49,7 @@ def _specification(case: str, counts: np.ndarray) -> Specification:
         "gamma": Prior("Wald", mu=1.5, lam=1, alpha=1),
         "omega": Prior("LogNormal", mu=0.5, sigma=1),
     }
-    return model(counts, kernel=kernel, priors={name: priors[name] for name in names})._spec
+    return model(counts, kernel=kernel, priors={name: priors[name] for name in names}).definition
 
 
 def one_data_set(case: str, number: int, wrong: bool) -> dict[str, int]:
@@ -62,8 +57,8 @@ def one_data_set(case: str, number: int, wrong: bool) -> dict[str, int]:
     rng = np.random.default_rng([list(CASES).index(case), number])
     blank = _specification(case, np.ones((PERIODS, 2 if case == "two series" else 1)))
     while True:
-        truth = draw_stated(blank, 1, rng)
-        path = simulate_paths(blank.filter(blank.vectors(truth)), blank.table, rng)
+        truth = blank.draw_prior(1, rng)
+        path = replicates(blank, truth, rng)
         # Choosing by the counts alone leaves the ranks uniform.
         if path.counts.max() < 1e9 and path.counts[0].any(axis=1).all():
             break
@@ -71,10 +66,10 @@ def one_data_set(case: str, number: int, wrong: bool) -> dict[str, int]:
     if wrong:
         fitted = CountedTwice(**{field.name: getattr(spec, field.name) for field in fields(spec)})
     seed = int(rng.integers(2**31))
-    draws = draw_posterior(fitted, seed, draws=KEPT * THINNING, chains=1).stated
+    draws = fitted.sample(seed, {"draws": KEPT * THINNING, "chains": 1}).stated
     both = {name: np.concatenate([truth[name], draws[name][::THINNING]]) for name in truth}
-    ranks = labelled(spec, {name: (rows[1:] < rows[0]).sum(axis=0) for name, rows in both.items()})
-    totals = spec.filter(spec.vectors(both)).log_likelihood(spec.table).sum(axis=1)
+    ranks = spec.entries({name: (rows[1:] < rows[0]).sum(axis=0) for name, rows in both.items()})
+    totals = sum(block.sum(axis=1) for block in spec.log_likelihood_blocks(both))
     return {name: int(rank) for name, rank in ranks.items()} | {
         "log-likelihood": int((totals[1:] < totals[0]).sum())
     }

@@ -8,7 +8,6 @@ import pandas as pd
 
 import senbd_bayes as sb
 from senbd_bayes.evaluation.excitation import excitation_evidence
-from senbd_bayes.models.sampling import draw_posterior
 from senbd_bayes.reporting.analysis import analyse
 
 SAMPLER = {"draws": 500, "chains": 2, "cores": 1}
@@ -33,8 +32,8 @@ def _simulate(parameters: dict, periods: int, number: int) -> np.ndarray:
 
 def covers(nu: float, periods: int, number: int) -> dict[str, float]:
     """Say where the truth lies against SE-NBD's 90% interval of nu."""
-    spec = sb.SENBD(_simulate(TRUTHS["SE-NBD"] | {"nu": nu}, periods, number))._spec
-    draws = draw_posterior(spec, number, **SAMPLER).stated["nu"]
+    spec = sb.SENBD(_simulate(TRUTHS["SE-NBD"] | {"nu": nu}, periods, number)).definition
+    draws = spec.sample(number, SAMPLER).stated["nu"]
     lower, median, upper = np.quantile(draws, [0.05, 0.5, 0.95])
     return {
         "covered": lower <= nu <= upper,
@@ -65,7 +64,7 @@ def chooses(truth: str, periods: int, number: int) -> dict[str, float]:
 
 def claims(truth: str, periods: int, number: int) -> dict[str, float]:
     """Say whether a report on SE-NBD alone finds excitation in counts that have none."""
-    spec = sb.SENBD(_simulate(UNEXCITED[truth], periods, number))._spec
+    spec = sb.SENBD(_simulate(UNEXCITED[truth], periods, number)).definition
     return {"claimed": excitation_evidence(spec).found}
 
 

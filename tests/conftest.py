@@ -1,8 +1,17 @@
 import os
+import runpy
+from pathlib import Path
 
 import pytest
 
 import senbd_bayes as sb
+
+# `SEED_SHIFT=1000 make test` shifts every seed; a test must pass under almost any shift.
+if int(os.environ.get("SEED_SHIFT") or 0):
+    folder = str(Path(__file__).with_name("seed_shift"))
+    if folder not in os.environ.get("PYTHONPATH", ""):
+        os.environ["PYTHONPATH"] = os.pathsep.join([folder, os.environ.get("PYTHONPATH", "")])
+        runpy.run_path(os.path.join(folder, "sitecustomize.py"))
 
 os.environ.setdefault("MPLBACKEND", "agg")
 

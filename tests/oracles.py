@@ -29,6 +29,15 @@ def conditional_means(counts, baseline, branching, decay=None, gamma=None):
     return means.reshape(np.shape(counts))
 
 
+def moving_means(counts, baseline, nu, shares):
+    """One series whose nu may move, with `shares` for lags 1, 2, ..."""
+    fed, means = np.array(counts, dtype=float), np.zeros(len(counts)) + baseline
+    for t, ratio in enumerate(np.broadcast_to(nu, len(fed))):
+        means[t] += ratio * sum(w * fed[t - j] for j, w in enumerate(shares[:t], 1))
+        fed[t] = means[t] if np.isnan(fed[t]) else fed[t]
+    return means
+
+
 def count_law(means, omega=None, inverse_size=None):
     if inverse_size is not None:
         return stats.nbinom(1 / inverse_size, 1 / (1 + inverse_size * means))
@@ -46,10 +55,11 @@ def simulate_network(periods, baseline, branching, decay, omega, seed):
 
 def fit_with_draws(model, **draws):
     """A fit whose posterior is the given values, in four chains."""
-    from senbd_bayes.models.sampling import Draws, inference_data
+    from senbd_bayes.inference.sampling import Sample
+    from senbd_bayes.models.posterior import inference_data
 
     count = len(next(iter(draws.values())))
     statistics = {"diverging": np.zeros((4, count // 4), dtype=bool)}
-    stated = model._spec.with_fixed(draws, count)
+    stated = model.definition.with_fixed(draws, count)
     settings = {"chains": 4, "tune": 500, "random_seed": 1}
-    return sb.Fit(model, inference_data(model._spec, Draws(stated, statistics, settings)))
+    return sb.Fit(model, inference_data(model.definition, Sample(stated, statistics, settings)))

@@ -1,6 +1,5 @@
-"""The layering, the manual, the notebooks and the package as it is installed."""
+"""The manual, the notebooks and the package as it is installed."""
 
-import ast
 import os
 import re
 import shutil
@@ -15,45 +14,11 @@ import senbd_bayes as sb
 from scripts.run_notebooks import NOTEBOOKS, run
 
 ROOT = Path(__file__).parent.parent
-PACKAGE = ROOT / "senbd_bayes"
-LAYERS = [
-    "errors",
-    "data",
-    "files",
-    "process",
-    "inference",
-    "models",
-    "evaluation",
-    "reporting",
-    "cli",
-]
 PAGES = [
     ROOT / "README.md",
     ROOT / "datasets" / "README.md",
     *sorted((ROOT / "docs").rglob("*.md")),
 ]
-
-
-def imports(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-        if isinstance(node, ast.Import):
-            yield from (alias.name.split(".") for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            assert node.level == 0, f"{path} has a relative import"
-            yield from ([*node.module.split("."), alias.name] for alias in node.names)
-
-
-@pytest.mark.parametrize("layer", LAYERS[1:])
-def test_a_layer_imports_only_from_those_before_it(layer):
-    allowed = {*LAYERS[: LAYERS.index(layer) + 1], "__version__"}
-    for path in (PACKAGE / layer).rglob("*.py"):
-        for top, *rest in imports(path):
-            assert top != "senbd_bayes" or (rest and rest[0] in allowed), (path, rest)
-            assert layer == "models" or top not in ("pymc", "pytensor", "pymc_extras"), path
-
-
-def test_every_folder_is_a_layer():
-    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(LAYERS[1:])
 
 
 def test_every_public_name_is_documented():

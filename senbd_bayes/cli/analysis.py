@@ -12,7 +12,7 @@ from senbd_bayes.cli.study import Study, is_fit, prepare
 from senbd_bayes.errors import DataError
 from senbd_bayes.evaluation import checks, comparison, forecasts
 from senbd_bayes.evaluation.refits import check_min_observations
-from senbd_bayes.models.fit import Fit
+from senbd_bayes.fits.fit import Fit
 
 _MIN_OBSERVATIONS = 20
 
@@ -137,7 +137,7 @@ def _opening(study: Study, seed: int) -> Result:
 def _rank(study: Study, ranking: Ranking, seed: int) -> tuple[dict[str, Fit], pd.DataFrame]:
     window = _MIN_OBSERVATIONS if ranking.min_observations is None else ranking.min_observations
     if ranking.lfo:
-        check_min_observations(next(iter(study.models.values()))._spec, window)
+        check_min_observations(next(iter(study.models.values())).definition, window)
     else:
         ranking.refuse("without --lfo")
     fits = study.fits(seed)

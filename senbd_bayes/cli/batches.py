@@ -11,17 +11,18 @@ from typing import Any
 import numpy as np
 
 from senbd_bayes import __version__
+from senbd_bayes.batch.many import ASSUMED_WORKERS, fit_rows
+from senbd_bayes.batch.series_row import Job, rehearse
 from senbd_bayes.cli import files, terminal
 from senbd_bayes.cli.batch_inputs import Entry, read_entries
 from senbd_bayes.cli.ledger import Ledger, open_ledger
 from senbd_bayes.cli.options import Format, Modelling, Sampler, Selection
 from senbd_bayes.cli.study import is_fit, model_names, model_options
 from senbd_bayes.errors import DataError
-from senbd_bayes.evaluation.many import ASSUMED_WORKERS, fit_rows
-from senbd_bayes.evaluation.series_row import Job, rehearse
 from senbd_bayes.inference.progress import progress_bar
-from senbd_bayes.models.sampling import integer_seed
-from senbd_bayes.models.storage import MODELS
+from senbd_bayes.inference.seeds import integer_seed
+from senbd_bayes.models.catalogue import MODELS
+from senbd_bayes.models.single import SeriesModel
 
 _SECONDS_BETWEEN_LINES = 5
 _CONNECT_SECONDS = 10
@@ -47,7 +48,7 @@ def batch(
     if is_fit(path):
         raise DataError(f"{source} is a saved fit. Give a table of counts.")
     (kind,) = model_names(modelling, several=False, every=False)
-    if MODELS[kind]._several:
+    if not issubclass(MODELS[kind], SeriesModel):
         raise ValueError("batch fits each series on its own. For a network, use senbd fit.")
     model, options, settings = MODELS[kind], model_options(modelling), sampler.given()
     entries = read_entries(path, selection, form, modelling)

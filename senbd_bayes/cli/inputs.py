@@ -20,7 +20,7 @@ from senbd_bayes.files.loading import load_grid
 from senbd_bayes.files.names import name_key
 from senbd_bayes.files.reading import read_columns, read_numbers
 from senbd_bayes.files.window import Window
-from senbd_bayes.models.specification import Specification
+from senbd_bayes.models.count_recipe import CountRecipe
 
 _HORIZON = 5
 _TRUTH = {"1": True, "true": True, "0": False, "false": False}
@@ -165,11 +165,13 @@ def read_edges(path: Path, series: pd.Index) -> pd.DataFrame:
 
 
 def read_future(
-    outlook: Outlook, fitting: Fitting, specs: Sequence[Specification], required: bool
+    outlook: Outlook, fitting: Fitting, specs: Sequence[CountRecipe], required: bool
 ) -> dict[str, Any]:
     """Return the arguments `horizon`, `exposure` and `covariates`, checked against the models."""
     horizon, exposure = outlook.horizon or _HORIZON, fitting.modelling.exposure
-    covariates = list(dict.fromkeys(n for spec in specs for n in spec.baseline.covariate_names))
+    covariates = list(
+        dict.fromkeys(n for spec in specs for n in spec.baseline.terms.covariate_names)
+    )
     exposed = any(spec.exposure is not None for spec in specs)
     if not (exposed or covariates):
         outlook.refuse("on a model without exposure or covariates", keep=["horizon"])
@@ -186,7 +188,7 @@ def read_future(
             if exposed
             else "--exposure has no effect on a fit without exposure. Leave it out."
         )
-    counts = specs[0].counts
+    counts = specs[0].record.counts
     index = future_index(counts.index, horizon)
     try:
         columns = list(dict.fromkeys([*(exposure or []), *covariates]))
@@ -204,9 +206,11 @@ def read_future(
         values = baseline_options(frame, exposure, covariates, counts.columns)
         for spec in specs:
             own = values.get("exposure") if spec.exposure is not None else None
-            terms = values.get("covariates") if spec.baseline.covariate_names else None
-            future_exposure(own, index, spec.counts.columns, needed=spec.exposure is not None)
-            spec.baseline.future(index, terms)
+            terms = values.get("covariates") if spec.baseline.terms.covariate_names else None
+            future_exposure(
+                own, index, spec.record.counts.columns, needed=spec.exposure is not None
+            )
+            spec.baseline.terms.future(index, terms)
     except DataError as error:
         raise DataError(f"In --future {outlook.future}: {error}") from None
     return {"horizon": horizon, **values}

@@ -8,10 +8,8 @@ import pandas as pd
 from senbd_bayes.data.time_index import format_period
 from senbd_bayes.evaluation.checks import Check
 from senbd_bayes.evaluation.forecasts import Forecast
+from senbd_bayes.fits.fit import Fit
 from senbd_bayes.models.base import Model
-from senbd_bayes.models.description import data_line
-from senbd_bayes.models.estimate import labelled
-from senbd_bayes.models.fit import Fit
 
 type Result = dict[str, Any]
 
@@ -25,20 +23,20 @@ def records(table: pd.DataFrame) -> list[Result]:
 
 def of_data(model: Model) -> Result:
     """Describe the counts."""
-    counts = model._spec.counts
+    counts = model.definition.record.counts
     return {
         "series": [str(name) for name in counts.columns],
         "periods": len(counts),
         "start": format_period(counts.index[0]),
         "end": format_period(counts.index[-1]),
         "missing": counts.isna().to_numpy().sum(),
-        "description": data_line(model._spec),
+        "description": model.definition.data_line,
     }
 
 
 def of_posterior(fit: Fit, checked: Check | None) -> Result:
     """Give a fit's nu, diagnostics and check, and for a network its drivers."""
-    nu = np.quantile(fit._draws["nu"], list(_QUANTILES.values()))
+    nu = np.quantile(fit.draws.named["nu"], list(_QUANTILES.values()))
     result = {
         "model": fit.model.title,
         "nu": dict(zip(_QUANTILES, nu, strict=True)),
@@ -46,7 +44,9 @@ def of_posterior(fit: Fit, checked: Check | None) -> Result:
         "diagnostics": fit.diagnostics._asdict() | {"problems": fit.diagnostics.problems},
         "check": checked and _of_check(checked),
     }
-    return result | ({"drivers": records(fit.drivers())} if fit._spec.several else {})
+    return result | (
+        {"drivers": records(fit.drivers())} if fit.draws.process.record.series_dims else {}
+    )
 
 
 def _of_check(checked: Check) -> Result:
@@ -62,10 +62,10 @@ def of_parameters(fit: Fit) -> Result:
     """Give each parameter's posterior beside its MAP."""
     best, summary = fit.model.find_map(), fit.summary()
     parameters: dict[str, Result] = {name: {} for name in summary.index}
-    varying = {name: fit._draws[name] for name in map(str, fit.idata["posterior"].data_vars)}
+    varying = {name: fit.draws.named[name] for name in map(str, fit.idata["posterior"].data_vars)}
     for key, level in _QUANTILES.items():
         values = {name: np.quantile(rows, level, axis=0) for name, rows in varying.items()}
-        for name, value in labelled(fit._spec, values).items():
+        for name, value in fit.draws.process.entries(values).items():
             parameters[name][key] = value
     for name, row in summary[["mean", "sd", "r_hat", "ess_bulk", "ess_tail"]].iterrows():
         parameters[name] |= {"map": best.params[name], **row}

@@ -15,10 +15,12 @@ from senbd_bayes.cli.terminal import note, shows_bars
 from senbd_bayes.data.netcdf import is_netcdf
 from senbd_bayes.errors import DataError, DataWarning
 from senbd_bayes.evaluation.comparison import check_same_data
+from senbd_bayes.fits.fit import Fit
+from senbd_bayes.inference.seeds import integer_seed
 from senbd_bayes.models.base import Model
-from senbd_bayes.models.fit import Fit
-from senbd_bayes.models.sampling import integer_seed
-from senbd_bayes.models.storage import MODELS, load
+from senbd_bayes.models.catalogue import MODELS
+from senbd_bayes.models.multi import NetworkModel
+from senbd_bayes.storage.loading import load
 
 _NETWORK_OF = {"senbd": "multisenbd", "hawkes": "multihawkes"}
 
@@ -35,7 +37,7 @@ class Study:
     def seed(self, given: int | None) -> int:
         """Return the seed of the run: the one given, or else the first fit's, or a new one."""
         if given is None and self.saved:
-            return next(iter(self.saved.values()))._seed
+            return next(iter(self.saved.values())).draws.seed
         return integer_seed(given)
 
     def label(self, name: str) -> str:
@@ -47,7 +49,7 @@ class Study:
         fitting = self.fitting
         if not self.saved:  # The sheet is that of the counts' workbook.
             fitting = replace(fitting, format=replace(fitting.format, sheet=None))
-        return read_future(outlook, fitting, [m._spec for m in self.models.values()], required)
+        return read_future(outlook, fitting, [m.definition for m in self.models.values()], required)
 
     def fits(self, seed: int) -> dict[str, Fit]:
         """Return the saved fits, or sample the models."""
@@ -78,7 +80,7 @@ def prepare(sources: list[str], fitting: Fitting, future: Path | None, every: bo
     counts, options = read_data(sources[0], fitting)
     names = model_names(fitting.modelling, counts.shape[1] > 1, every)
     if fitting.network.edges:
-        if not all(MODELS[name]._several for name in names):
+        if not all(issubclass(MODELS[name], NetworkModel) for name in names):
             raise ValueError("--edges is for a network. Give several --count columns.")
         options["edges"] = read_edges(fitting.network.edges, counts.columns)
     return Study(_build(names, counts, options, fitting.modelling), {}, fitting, inputs)
@@ -107,13 +109,13 @@ def model_names(modelling: Modelling, several: bool, every: bool) -> list[str]:
     typed = [name for text in modelling.model or [] for name in text.split(",")]
     names = [name.strip().lower().replace("-", "") for name in typed]
     if not names:
-        names = [name for name, kind in MODELS.items() if kind._several == several]
+        names = [name for name, kind in MODELS.items() if issubclass(kind, NetworkModel) == several]
         names = names if every else names[:1]
     names = list(dict.fromkeys(_NETWORK_OF.get(n, n) if several else n for n in names))
     for name in names:
         if name not in MODELS:
             raise ValueError(f"There is no model {name!r}. Choose from {', '.join(MODELS)}.")
-        if several and not MODELS[name]._several:
+        if several and not issubclass(MODELS[name], NetworkModel):
             raise ValueError(
                 f"{name} is a model of one series. For several --count columns choose senbd or "
                 "hawkes, or fit each on its own with senbd batch."
@@ -153,7 +155,7 @@ def _build(
     # Each model takes the fixed parameters that it has: NBD has no decay, and Hawkes no omega.
     fixed = options.pop("priors")
     with warnings.catch_warnings(action="ignore", category=DataWarning):
-        known = {name: MODELS[name](counts, **options)._spec.known_names for name in names}
+        known = {name: MODELS[name](counts, **options).definition.known_names for name in names}
     every = list(dict.fromkeys(key for keys in known.values() for key in keys))
     if unknown := [key for key in fixed if key not in every]:
         raise ValueError(f"No model has a parameter {unknown[0]!r}; they have {', '.join(every)}.")

@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, BinaryIO
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -120,7 +121,8 @@ def _opened(path: Path) -> BinaryIO:
 
 def _plain(group: xr.Dataset) -> xr.Dataset:
     for dim, index in group.indexes.items():
-        if index.inferred_type in _TIMES and not index.hasnans:
+        unusual = not isinstance(index.dtype, np.dtype) or index.dtype == object
+        if (index.inferred_type in _TIMES or (dim == "time" and unusual)) and not index.hasnans:
             attrs = group[dim].attrs | {_LABELS: json.dumps(encode_index(index))}
             group = group.assign_coords({dim: (group[dim].dims, plain_times(index), attrs)})
     return group.drop_encoding()

@@ -12,12 +12,13 @@ from senbd_bayes.errors import ReliabilityWarning
 from senbd_bayes.evaluation import scores
 from senbd_bayes.evaluation.forecasts import continue_paths
 from senbd_bayes.evaluation.refits import Refitter, check_min_observations
+from senbd_bayes.fits.draws import median_and_interval
+from senbd_bayes.fits.fit import Fit
+from senbd_bayes.fits.protocol import CountDefinition
 from senbd_bayes.inference.progress import progress_bar
+from senbd_bayes.inference.seeds import Seed, integer_seed
 from senbd_bayes.models.base import Model
-from senbd_bayes.models.fit import Fit, median_and_interval
-from senbd_bayes.models.sampling import Seed, integer_seed
 from senbd_bayes.process.arguments import check_count, check_probability
-from senbd_bayes.process.layout import split_parameters
 
 
 @dataclass(frozen=True, repr=False)
@@ -95,20 +96,21 @@ def backtest(
     ReliabilityWarning
         If some refits sampled badly, or some paths exploded.
     """
-    if not isinstance(model, Model | Fit):
+    definition = getattr(model.draws if isinstance(model, Fit) else model, "definition", None)
+    if not isinstance(definition, CountDefinition):
         raise ValueError(
-            f"backtest needs a model such as SENBD(counts), not {type(model).__name__}."
+            f"backtest needs a model of counts such as SENBD(counts), not {type(model).__name__}."
         )
-    spec, seed = model._spec, integer_seed(random_seed)
+    record, seed = definition.record, integer_seed(random_seed)
     check_count("horizon", horizon)
     check_probability(prob)
-    first = spec.scored[check_min_observations(spec, min_observations) - 1] + 1
-    stops = range(first, spec.scored[-1] + 1, check_count("step", step))
-    refit = Refitter(spec, seed, options)
+    first = record.scored[check_min_observations(definition, min_observations) - 1] + 1
+    stops = range(first, record.scored[-1] + 1, check_count("step", step))
+    refit = Refitter(definition, seed, options)
     rows: list[dict[str, Any]] = []
     with progress_bar("Backtesting" if progressbar else None, len(stops)) as show:
         for done, stop in enumerate(stops, 1):
-            if spec.is_scored[:, stop : stop + horizon].any():
+            if record.is_scored[:, stop : stop + horizon].any():
                 rows += _score_origin(
                     refit, stop, horizon, prob, np.random.default_rng([seed, stop])
                 )
@@ -124,35 +126,35 @@ def backtest(
             ReliabilityWarning,
             stacklevel=2,
         )
-    table = table.set_index(["origin", "horizon", "series"])
-    return Backtest(table if spec.several else table.droplevel("series"), prob)
+    return Backtest(record.presented(table.set_index(["origin", "horizon", "series"])), prob)
 
 
 def _score_origin(
     refit: Refitter, stop: int, horizon: int, prob: float, rng: np.random.Generator
 ) -> Iterator[dict[str, Any]]:
-    spec, (window, draws) = refit.spec, refit(stop)
-    vectors, family = window.vectors(draws.stated), spec.family.code
-    paths = continue_paths(window, vectors, window.table_of(spec)[:, stop : stop + horizon], rng)
-    dispersions = split_parameters(vectors.T, spec.structure.series)[3]
-    jitter = rng.random(paths.counts.shape[1:])
-    for ahead, i in np.argwhere(spec.is_scored[:, stop : stop + horizon].T):
-        observed, counts = spec.values[i, stop + ahead], paths.counts[:, i, ahead]
-        mixture = (family, paths.means[:, i, ahead], dispersions[i])
+    record, (window, sample) = refit.definition.record, refit(stop)
+    known = np.where(record.is_scored, record.values, np.nan)[:, stop : stop + horizon]
+    future = window.future_values_of(refit.definition, known.shape[1])
+    dynamics, paths = continue_paths(window, sample.stated, future, known.shape[1], rng)
+    log_scores = scores.log_scores(dynamics, paths.means, known)
+    dss = scores.dawid_sebastiani(dynamics, paths.means, known)
+    jitter = rng.random(known.shape)
+    for ahead, i in np.argwhere(~np.isnan(known.T)):
+        observed, counts = known[i, ahead], paths.counts[:, i, ahead]
         _, lower, upper = median_and_interval(counts, prob)
         below, up_to = np.mean(counts < observed), np.mean(counts <= observed)
         yield {
-            "origin": spec.counts.index[stop - 1],
+            "origin": record.index[stop - 1],
             "horizon": ahead + 1,
-            "series": spec.counts.columns[i],
-            "time": spec.counts.index[stop + ahead],
+            "series": record.series[i],
+            "time": record.index[stop + ahead],
             "observed": int(observed),
-            "mean": mixture[1].mean(),
+            "mean": paths.means[:, i, ahead].mean(),
             "lower": int(lower),
             "upper": int(upper),
-            "log_score": scores.log_score(observed, *mixture),
+            "log_score": log_scores[i, ahead],
             "rps": scores.ranked_probability_score(observed, counts),
-            "dss": scores.dawid_sebastiani(observed, *mixture),
+            "dss": dss[i, ahead],
             "covered": lower <= observed <= upper,
             "pit_lower": below,
             "pit_upper": up_to,

@@ -8,13 +8,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from senbd_bayes.data.record import Record
 from senbd_bayes.errors import ReliabilityWarning
 from senbd_bayes.evaluation.check_statistics import STATISTICS, SeriesStatistics
+from senbd_bayes.fits import predictive
+from senbd_bayes.fits.fit import Fit, draws_of
 from senbd_bayes.inference.progress import progress_bar
-from senbd_bayes.models.fit import Fit, require_fit
-from senbd_bayes.models.sampling import Seed, available_cores
+from senbd_bayes.inference.seeds import Seed
 from senbd_bayes.process.arguments import check_count
-from senbd_bayes.process.simulation import EXPLOSION_LIMIT, simulate_paths
+from senbd_bayes.process.cores import available_cores
+from senbd_bayes.process.simulation import EXPLOSION_LIMIT
 
 TAIL = 0.025
 _BATCH = 50
@@ -100,24 +103,26 @@ def check(
     ReliabilityWarning
         If some replicates exploded.
     """
-    spec = require_fit(fit)._spec
-    vectors = fit._spread_vectors(check_count("replicates", replicates, minimum=40))
-    measures = [SeriesStatistics(spec, series) for series in range(spec.structure.series)]
+    draws = draws_of(fit)
+    definition, record = draws.process, draws.process.record
+    stated = draws.spread(check_count("replicates", replicates, minimum=40))
+    background = definition.background(draws.stated)
+    measures = [SeriesStatistics(record, background, i) for i in range(len(record.series))]
     starts = range(0, replicates, _BATCH)
 
     def measure(counts: np.ndarray) -> list[list[float]]:
         return [statistics(row) for statistics, row in zip(measures, counts, strict=True)]
 
     def run_batch(start: int, rng: np.random.Generator) -> tuple[list[list[list[float]]], int]:
-        running = spec.filter(vectors[start : start + _BATCH])
-        paths = simulate_paths(running, spec.table, rng, given=spec.presample)
+        batch = {name: rows[start : start + _BATCH] for name, rows in stated.items()}
+        paths = predictive.replicates(definition, batch, rng)
         kept = zip(paths.counts, paths.survived + 1, strict=True)
         return [measure(counts[:, :stop]) for counts, stop in kept], int(paths.exploded.sum())
 
-    observed = np.array(measure(spec.values)).T
-    rows, exploded, long = [], 0, spec.values.size * replicates > 500_000
+    observed = np.array(measure(record.fed)).T
+    rows, exploded, long = [], 0, record.values.size * replicates > 500_000
     # Only on long series is most of the work in compiled code, where threads run side by side.
-    threads = available_cores() if len(spec.counts) >= 200 else 1
+    threads = available_cores() if len(record.index) >= 200 else 1
     label = f"Checking {fit.model.title}" if progressbar and long else None
     with ThreadPoolExecutor(threads) as pool, progress_bar(label, replicates) as show:
         streams = np.random.default_rng(random_seed).spawn(len(starts))
@@ -127,16 +132,16 @@ def check(
             show(len(rows))
 
     coords = {"replicate": range(replicates), "statistic": list(STATISTICS)}
-    coords["series"] = spec.counts.columns.rename("series")
+    coords["series"] = record.series
     values = xr.DataArray(np.swapaxes(rows, 1, 2), coords, list(coords))
-    table = _judge(observed, values, spec.several)
-    result = Check(table, values if spec.several else values.isel(series=0, drop=True), exploded)
+    table = record.presented(_judge(observed, values, record))
+    result = Check(table, record.presented(values), exploded)
     if exploded:
         warnings.warn(result.sentences[-1], ReliabilityWarning, stacklevel=2)
     return result
 
 
-def _judge(observed: np.ndarray, replicates: xr.DataArray, several: bool) -> pd.DataFrame:
+def _judge(observed: np.ndarray, replicates: xr.DataArray, record: Record) -> pd.DataFrame:
     values = replicates.to_numpy()
     tied = np.isclose(values, observed, rtol=1e-12, atol=1e-7)
     at_or_above, at_or_below = (
@@ -149,10 +154,10 @@ def _judge(observed: np.ndarray, replicates: xr.DataArray, several: bool) -> pd.
     index = pd.MultiIndex.from_product(labels, names=["statistic", "series"])
     table = pd.DataFrame({name: column.ravel() for name, column in columns.items()}, index=index)
     table["sentence"] = [
-        _sentence(statistic, f" of {series}" if several else "", row)
+        _sentence(statistic, record.of_series(series), row)
         for (statistic, series), row in table.iterrows()
     ]
-    return table if several else table.droplevel("series")
+    return table
 
 
 def _sentence(statistic: str, of_series: str, row: pd.Series) -> str:

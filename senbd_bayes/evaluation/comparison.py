@@ -9,13 +9,12 @@ import numpy as np
 import pandas as pd
 from arviz_stats.utils import ELPDData
 
-from senbd_bayes.data.time_index import format_period
 from senbd_bayes.errors import DataError
 from senbd_bayes.evaluation import leave_future_out
 from senbd_bayes.evaluation.criteria import MAX_TERM_VARIANCE, waic_and_loo
-from senbd_bayes.models.estimate import information_criteria
-from senbd_bayes.models.fit import Fit, require_fit
-from senbd_bayes.models.sampling import Seed
+from senbd_bayes.fits.estimate import Criteria
+from senbd_bayes.fits.fit import Fit, draws_of
+from senbd_bayes.inference.seeds import Seed
 
 
 def compare(
@@ -57,19 +56,19 @@ def compare(
     rows: dict[str, dict[str, object]] = {}
     ranking = {}
     for name, fit in fits.items():
-        results = waic_and_loo(fit)
+        results, criteria = waic_and_loo(fit.draws), fit.draws.definition.criteria()
         if lfo:
             results["lfo"] = leave_future_out.lfo(
                 fit, min_observations, random_seed=random_seed, progressbar=progressbar
             )
         ranking[name] = results["lfo" if lfo else "loo"]
-        rows[name] = dict(zip(("aic", "bic"), information_criteria(fit._spec), strict=True))
+        rows[name] = {"aic": criteria.aic, "bic": criteria.bic}
         for kind, result in results.items():
             rows[name] |= {f"elpd_{kind}": result.elpd, f"se_{kind}": result.se}
         rows[name] |= {
             "p_loo": results["loo"].p,
             "max_pareto_k": float(np.fmax.reduce(results["loo"].pareto_k.to_numpy())),
-            "warnings": " ".join(criteria_doubts(fit, results)),
+            "warnings": " ".join(criteria_doubts(fit, results, criteria)),
         }
     criterion = "elpd_lfo" if lfo else "elpd_loo"
     table = pd.DataFrame(list(rows.values()), index=pd.Index(list(rows), name="model"))
@@ -83,26 +82,10 @@ def compare(
 
 def check_same_data(fits: Mapping[str, Fit]) -> None:
     """Refuse fits that do not score the same counts in the same periods."""
-    (first_name, first), *others = ((name, require_fit(fit)._spec) for name, fit in fits.items())
-    for name, spec in others:
-        columns = spec.counts.columns
-        # The same series in another order are the same data.
-        reordered = len(columns) > 1 and set(columns) == set(first.counts.columns)
-        values = (
-            spec.values[columns.get_indexer(first.counts.columns)] if reordered else spec.values
-        )
-        if values.shape != first.values.shape or not spec.counts.index.equals(first.counts.index):
-            reason = "their periods or series differ. Fit both to the same counts"
-        elif (
-            differs := np.nan_to_num(values, nan=-1) != np.nan_to_num(first.values, nan=-1)
-        ).any():
-            period = format_period(spec.counts.index[differs.any(axis=0).argmax()])
-            reason = f"their counts first differ at {period}. Fit both to the same counts"
-        elif not np.array_equal(spec.scored, first.scored):
-            reason = "they score different periods. Give both the same presample"
-        else:
-            continue
-        raise DataError(f"{first_name!r} and {name!r} are fits of different data: {reason}.")
+    (first_name, first), *others = ((name, draws_of(fit).definition) for name, fit in fits.items())
+    for name, definition in others:
+        if reason := first.difference_from(definition):
+            raise DataError(f"{first_name!r} and {name!r} are fits of different data: {reason}.")
 
 
 def _contrasts(results: dict[str, ELPDData]) -> dict[str, np.ndarray]:
@@ -123,7 +106,7 @@ def _contrasts(results: dict[str, ELPDData]) -> dict[str, np.ndarray]:
     }
 
 
-def criteria_doubts(fit: Fit, results: Mapping[str, ELPDData]) -> list[str]:
+def criteria_doubts(fit: Fit, results: Mapping[str, ELPDData], criteria: Criteria) -> list[str]:
     """Return a sentence for each reason to doubt a fit's criteria."""
     doubts = list(fit.diagnostics.problems)
     if (psis := results["loo"]).warning:
@@ -134,6 +117,4 @@ def criteria_doubts(fit: Fit, results: Mapping[str, ELPDData]) -> list[str]:
         doubts.append(f"WAIC is unreliable: a term's variance is above {MAX_TERM_VARIANCE}.")
     if "lfo" in results and results["lfo"].warning:
         doubts.append("LFO is unreliable: some refits sampled badly.")
-    if not fit._spec.most_likely.converged:
-        doubts.append("AIC and BIC are unreliable: the search for the maximum did not converge.")
-    return doubts
+    return doubts + [criteria.note] * bool(criteria.note)

@@ -1,23 +1,23 @@
 """WAIC and PSIS-LOO from a fit's terms, taken a stretch of periods at a time."""
 
-from collections.abc import Iterator
+import warnings
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import arviz_stats
 import numpy as np
 import xarray as xr
 from arviz_stats.base import array_stats
 from arviz_stats.utils import ELPDData, ELPDDataLOO
 
+from senbd_bayes.data.record import time_coordinate
 from senbd_bayes.evaluation.psis import smoothed_loo
-from senbd_bayes.models.fit import Fit, require_fit
-from senbd_bayes.models.sampling import time_coordinate
+from senbd_bayes.fits.draws import Draws
+from senbd_bayes.fits.fit import Fit, draws_of
+from senbd_bayes.fits.groups import can_hold_terms
 
 # WAIC is unreliable where a term's variance is above this (Vehtari, Gelman and Gabry, 2017).
 MAX_TERM_VARIANCE = 0.4
-# On longer series, weights that all lie within a factor of e are not smoothed. Such weights have
-# no tail to smooth, and fitting one for every period would take most of a comparison's time.
-_ALWAYS_SMOOTHED = 2000
 
 
 @dataclass(kw_only=True, repr=False)
@@ -27,29 +27,24 @@ class Waic(ELPDData):
     _kind: ClassVar[str] = "waic"
 
 
-def _term_blocks(fit: Fit) -> Iterator[np.ndarray]:
-    return fit._spec.log_likelihood_blocks(fit._vectors)
-
-
 def _log_mean_exp(terms: np.ndarray) -> np.ndarray:
     top = terms.max(axis=0)
     return top + np.log(np.exp(terms - top).mean(axis=0))
 
 
-def _by_period(fit: Fit, values: np.ndarray) -> xr.DataArray:
-    spec = fit._spec
-    return xr.DataArray(values, time_coordinate(spec.counts.index[spec.scored]), ["time"])
+def _by_period(draws: Draws, values: np.ndarray) -> xr.DataArray:
+    return xr.DataArray(values, time_coordinate(draws.definition.terms_index), ["time"])
 
 
-def _totals(fit: Fit, elpd_i: np.ndarray, p_i: np.ndarray) -> dict[str, Any]:
+def _totals(draws: Draws, elpd_i: np.ndarray, p_i: np.ndarray) -> dict[str, Any]:
     return {
         "elpd": float(elpd_i.sum()),
         "se": float(np.sqrt(elpd_i.size * elpd_i.var(ddof=1))),
         "p": float(p_i.sum()),
-        "n_samples": int(np.prod(fit._shape)),
+        "n_samples": int(np.prod(draws.shape)),
         "n_data_points": elpd_i.size,
         "scale": "log",
-        "elpd_i": _by_period(fit, elpd_i),
+        "elpd_i": _by_period(draws, elpd_i),
     }
 
 
@@ -71,40 +66,67 @@ def waic(fit: Fit) -> Waic:
         number of parameters `p`, and `elpd_i` for each period. `warning` is true if any period's
         term has a posterior variance above 0.4, which makes WAIC unreliable.
     """
-    return _waic(fit, *np.hstack([_moments(terms) for terms in _term_blocks(require_fit(fit))]))
+    draws = draws_of(fit)
+    blocks = draws.definition.log_likelihood_blocks(draws.stated)
+    return _waic(draws, *np.hstack([_moments(terms) for terms in blocks]))
 
 
 def _moments(terms: np.ndarray) -> list[np.ndarray]:
     return [_log_mean_exp(terms), terms.var(axis=0, ddof=1)]
 
 
-def _waic(fit: Fit, lpd: np.ndarray, p_i: np.ndarray) -> Waic:
+def _waic(draws: Draws, lpd: np.ndarray, p_i: np.ndarray) -> Waic:
     warning = bool((p_i > MAX_TERM_VARIANCE).any())
-    return Waic(**_totals(fit, lpd - p_i, p_i), warning=warning, good_k=np.nan)
+    return Waic(**_totals(draws, lpd - p_i, p_i), warning=warning, good_k=np.nan)
 
 
-def waic_and_loo(fit: Fit) -> dict[str, ELPDData]:
-    """Return `waic` and what ``arviz.loo`` does, in one pass that never holds every term."""
-    chains, draws = fit._shape
-    efficiency = 1.0
-    if chains > 1:
-        posterior = fit.idata["posterior"].data_vars.values()
-        entries = np.concatenate([v.to_numpy().reshape(chains, draws, -1) for v in posterior], 2)
-        efficiency = array_stats.ess(entries, 0, 1, method="mean").mean() / (chains * draws)
-    least_spread = 1.0 if fit._spec.scored.size > _ALWAYS_SMOOTHED else 1e-12
+def _arviz_loo(terms: np.ndarray, shape: tuple[int, int], efficiency: float) -> list[np.ndarray]:
+    """Return each period's elpd and Pareto k, from its terms on (draw, period)."""
+    if len(terms) < 25:
+        raise ValueError(f"{len(terms)} draws are too few for PSIS-LOO. Sample at least 25.")
+    group = xr.Dataset({"terms": (("chain", "draw", "time"), terms.reshape(*shape, -1))})
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")  # The result carries its own warning.
+        tree = xr.DataTree.from_dict({"log_likelihood": group})
+        loo = arviz_stats.loo(tree, pointwise=True, reff=efficiency)
+    return [loo.elpd_i.to_numpy(), loo.pareto_k.to_numpy()]
+
+
+def _efficiency(draws: Draws) -> float:
+    """Return the mean effective share of the draws, as ``arviz.loo`` finds it."""
+    if draws.shape[0] == 1:
+        return 1.0
+    posterior = draws.idata["posterior"].data_vars.values()
+    listed = [v for v in posterior if "time" not in v.dims] or posterior
+    entries = np.concatenate([v.to_numpy().reshape(*draws.shape, -1) for v in listed], axis=2)
+    return float(array_stats.ess(entries, 0, 1, method="mean").mean() / np.prod(draws.shape))
+
+
+def waic_and_loo(draws: Draws, quick: bool = False) -> dict[str, ELPDData]:
+    """Return `waic` and ArviZ's LOO, in one pass that never holds every term.
+
+    With `quick`, and for a series too long to hold its terms, the weights are smoothed by `psis`.
+    """
+    efficiency, count = _efficiency(draws), int(np.prod(draws.shape))
+    long = not can_hold_terms(draws.definition, count)
     results = []
-    for terms in _term_blocks(fit):
+    for terms in draws.definition.log_likelihood_blocks(draws.stated):
         elpd_i, k = np.full((2, terms.shape[1]), np.nan)
-        rough = np.ptp(terms, axis=0) > least_spread
+        # Equal weights have no tail to smooth. On a long series, nor have those within a factor
+        # of e, and fitting one for every period would take most of a comparison's time.
+        rough = np.ptp(terms, axis=0) > (1.0 if long else 1e-12)
         elpd_i[~rough] = -_log_mean_exp(-terms.compress(~rough, axis=1))
-        elpd_i[rough], k[rough] = smoothed_loo(terms.T[rough], efficiency)
+        if long or quick:
+            elpd_i[rough], k[rough] = smoothed_loo(terms.T[rough], efficiency)
+        elif rough.any():
+            elpd_i[rough], k[rough] = _arviz_loo(terms[:, rough], draws.shape, efficiency)
         results.append([*_moments(terms), elpd_i, k])
     lpd, variances, elpd_i, k = np.hstack(results)
-    good_k = min(1 - 1 / np.log10(chains * draws), 0.7)
+    good_k = min(1 - 1 / np.log10(count), 0.7)
     loo = ELPDDataLOO(
-        **_totals(fit, elpd_i, lpd - elpd_i),
+        **_totals(draws, elpd_i, lpd - elpd_i),
         warning=bool((k > good_k).any()),
         good_k=good_k,
-        pareto_k=_by_period(fit, k),
+        pareto_k=_by_period(draws, k),
     )
-    return {"waic": _waic(fit, lpd, variances), "loo": loo}
+    return {"waic": _waic(draws, lpd, variances), "loo": loo}

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from senbd_bayes.models.specification import Specification
+from senbd_bayes.fits.protocol import Definition
+from senbd_bayes.models.count_recipe import CountRecipe
 
 # The log-likelihood that freeing nu and the kernel must gain. The kernel is unidentified when there
 # is no excitation, so no chi-squared law applies; the calibration measures the false claims.
@@ -21,18 +22,22 @@ class Evidence(NamedTuple):
     found: bool
 
 
-def excitation_evidence(spec: Specification) -> Evidence | None:
+def excitation_evidence(spec: Definition) -> Evidence | None:
     """Test a model against itself with nu at zero; None if nu is not estimated."""
     free = {parameter.natural_name: parameter for parameter in spec.free}
-    name = "branching" if spec.several else "nu"
-    if spec.kernel is None or name not in free:
+    if (
+        not isinstance(spec, CountRecipe)
+        or spec.kernel is None
+        or (name := spec.strength) not in free
+    ):
         return None
-    without = spec.maximise_likelihood({name: 0.0, spec.kernel.parameter: spec.kernel.starts[0]})
+    shape = {spec.kernel.parameter: spec.kernel.fitted.starts[0]} if spec.kernel.fitted else {}
+    without = spec.maximise_likelihood({name: 0.0} | shape)
     gain = max(spec.most_likely.log_density - without.log_density, 0.0)
     required = REQUIRED_GAIN
-    if spec.several:
+    if spec.record.series_dims:
         from scipy.stats import chi2
 
         # Taking every parameter as unbounded errs on the side of no claim.
-        required = chi2.isf(0.05, np.sum(free[name].allowed) + spec.structure.series) / 2
+        required = chi2.isf(0.05, np.sum(free[name].allowed) + len(spec.record.series)) / 2
     return Evidence(gain, bool(gain > required))

@@ -1,7 +1,7 @@
 """Forecasts that carry each posterior draw on from its own last state."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from senbd_bayes.data.exposure import future_exposure
 from senbd_bayes.data.time_index import future_index
 from senbd_bayes.errors import ReliabilityWarning
-from senbd_bayes.models.fit import Fit, median_and_interval, require_fit
-from senbd_bayes.models.sampling import Seed, time_coordinate
-from senbd_bayes.models.specification import Specification
+from senbd_bayes.fits.draws import median_and_interval
+from senbd_bayes.fits.fit import Fit, draws_of
+from senbd_bayes.fits.protocol import CountDefinition, Values
+from senbd_bayes.inference.seeds import Seed
 from senbd_bayes.process.arguments import check_count, check_probability
-from senbd_bayes.process.layout import make_table
+from senbd_bayes.process.dynamics import Dynamics
 from senbd_bayes.process.simulation import EXPLOSION_LIMIT, Paths, check_size, simulate_paths
 
 
@@ -100,10 +100,11 @@ class Forecast:
 
     def across_series(self) -> "Forecast":
         """Return the forecast of the sum of all series in each period."""
-        if "series" not in self.paths.dims:
-            return self
-        observed = self.observed.sum(axis=1, skipna=False).rename("total")
-        return replace(self, paths=_sum(self.paths, ["series"]), observed=observed)
+        table = pd.DataFrame(self.observed)
+        observed = table.sum(axis=1, skipna=False).rename(
+            table.columns[0] if table.shape[1] == 1 else "total"
+        )
+        return replace(self, paths=_sum(self.paths, self.paths.dims[3:]), observed=observed)
 
     def total(self) -> xr.DataArray:
         """Return each path's total over the horizon, and over all series, on (chain, draw)."""
@@ -139,16 +140,28 @@ def _sum(counts: xr.DataArray, dims: Sequence[Any]) -> xr.DataArray:
 
 
 def continue_paths(
-    spec: Specification, vectors: np.ndarray, future: np.ndarray, rng: np.random.Generator
-) -> Paths:
-    """Simulate the periods of the table `future` after the counts; its own counts are not read."""
-    running = spec.filter(vectors, future.shape[1])
-    running.skip(spec.table)
-    return simulate_paths(running, future, rng, keep_means=True)
+    definition: CountDefinition,
+    stated: Values,
+    future: Mapping[str, Any],
+    horizon: int,
+    rng: np.random.Generator,
+) -> tuple[Dynamics, Paths]:
+    """Simulate the periods after the counts, given the definition's `future_values`."""
+    dynamics = definition.dynamics(definition.drivers_ahead(stated, future, horizon, rng), horizon)
+    unknown = np.full((len(definition.record.series), horizon), np.nan)
+    history = definition.history(stated, horizon)
+    return dynamics, simulate_paths(dynamics, history, unknown, rng, keep_means=True)
 
 
 def forecast(
-    fit: Fit, horizon: int, exposure: Any = None, covariates: Any = None, random_seed: Seed = None
+    fit: Fit,
+    horizon: int,
+    exposure: Any = None,
+    covariates: Any = None,
+    random_seed: Seed = None,
+    *,
+    nu_covariates: Any = None,
+    future: Mapping[str, Any] | None = None,
 ) -> Forecast:
     """Simulate the next periods once from every posterior draw.
 
@@ -166,6 +179,11 @@ def forecast(
         arrays with a row for each period. One number is held throughout.
     random_seed : int or numpy.random.Generator, optional
         The same seed gives the same paths.
+    nu_covariates : optional
+        Like `covariates`, for those of nu.
+    future : dict, optional
+        For a fit of your own model, each input of `SelfExciting` that varies in time, such as
+        ``{"M0": next_baselines}``: of shape (horizon,), or a DataArray on (chain, draw, time).
 
     Returns
     -------
@@ -177,23 +195,18 @@ def forecast(
     ReliabilityWarning
         If some paths exploded.
     """
-    spec, vectors = require_fit(fit)._spec, fit._vectors
-    series = spec.structure.series
-    check_size(len(vectors), check_count("horizon", horizon) * series)
-    index = future_index(spec.counts.index, horizon)
-    later = future_exposure(exposure, index, spec.counts.columns, needed=spec.exposure is not None)
-    design = spec.baseline.future(index, covariates)
-    table = make_table(np.zeros((series, horizon)), 0, spec.relative(later), design)
-    paths = continue_paths(spec, vectors, table, np.random.default_rng(random_seed))
-    coords = fit._labels | time_coordinate(index)
-    counts = paths.counts.swapaxes(1, 2).astype(np.int64)
-    if spec.several:
-        coords["series"] = spec.coords["series"]
-    counts = counts.reshape([len(labels) for labels in coords.values()])
+    draws = draws_of(fit)
+    definition, record = draws.process, draws.process.record
+    check_size(draws.nu.size, check_count("horizon", horizon) * len(record.series))
+    index = future_index(record.index, horizon)
+    given = {"exposure": exposure, "covariates": covariates, "nu_covariates": nu_covariates}
+    later = definition.future_values(index, given | {"future": future})
+    rng = np.random.default_rng(random_seed)
+    _, paths = continue_paths(definition, draws.stated, later, horizon, rng)
     result = Forecast(
-        xr.DataArray(counts, coords, list(coords), name="counts"),
-        fit.model.counts,
-        float(np.mean(fit._draws["nu"] >= 1)),
+        record.labelled(paths.counts.astype(np.int64), draws.labels, index),
+        record.presented(record.counts.copy()),
+        float(np.mean(draws.nu >= 1)),
         int(paths.exploded.sum()),
     )
     if result.exploded:

@@ -9,48 +9,50 @@ import numpy as np
 import xarray as xr
 from arviz_stats.utils import ELPDDataLFO
 
+from senbd_bayes.data.record import time_coordinate
 from senbd_bayes.evaluation.refits import Refitter, check_min_observations
+from senbd_bayes.fits.fit import Fit, draws_of
+from senbd_bayes.fits.groups import log_likelihood_group, numbered, per_draw
+from senbd_bayes.fits.protocol import CountDefinition
 from senbd_bayes.inference.progress import progress_bar
-from senbd_bayes.models.fit import Fit, require_fit
-from senbd_bayes.models.sampling import (
-    Draws,
-    Seed,
-    integer_seed,
-    log_likelihood_group,
-    posterior_dataset,
-    time_coordinate,
-)
-from senbd_bayes.models.specification import Specification
-from senbd_bayes.process.likelihood import Filter
+from senbd_bayes.inference.sampling import Sample
+from senbd_bayes.inference.seeds import Seed, integer_seed
 
 
 class _Wrapper(arviz_stats.SamplingWrapper):
     """Lets ArviZ refit. It counts scored periods, and excludes all from some origin on."""
 
     def __init__(self, refit: Refitter, show: Callable[[int], None]) -> None:
-        super().__init__(refit.spec)
+        super().__init__(refit.definition)
         self._refit, self._show = refit, show
 
     def sel_observations(self, idx: np.ndarray) -> tuple[int, np.ndarray]:
         self._show(int(idx[0]))
-        excluded = self.model.scored[idx]
+        excluded = self.model.record.scored[idx]
         return int(excluded[0]), excluded
 
-    def sample(self, modified_observed_data: int) -> tuple[Specification, Draws]:
+    def sample(self, modified_observed_data: int) -> tuple[CountDefinition, Sample]:
         self._latest = self._refit(modified_observed_data)
         return self._latest
 
-    def get_inference_data(self, fitted_model: tuple[Specification, Draws]) -> xr.DataTree:
-        return xr.DataTree.from_dict({"posterior": posterior_dataset(*fitted_model)})
+    def get_inference_data(self, fitted_model: tuple[CountDefinition, Sample]) -> xr.DataTree:
+        window, sample = fitted_model
+        free = {parameter.name: sample.stated[parameter.name] for parameter in window.free}
+        labels = numbered(*sample.statistics["diverging"].shape)
+        return xr.DataTree.from_dict({"posterior": per_draw(window, free, labels)})
 
     def log_likelihood__i(self, excluded_obs: np.ndarray, idata__i: xr.DataTree) -> xr.DataArray:
-        window, draws = self._latest
-        table, stop = window.table_of(self.model), excluded_obs[0]
-        running = Filter.start(window.structure, window.vectors(draws.stated), table.shape[1])
-        running.skip(table[:, :stop])
-        terms = running.log_likelihood(table[:, stop:])[:, excluded_obs - stop]
-        shape = draws.statistics["diverging"].shape
-        return xr.DataArray(terms.reshape(*shape, -1), dims=("chain", "draw", "time"))
+        (window, sample), record, stop = self._latest, self.model.record, excluded_obs[0]
+        horizon, rng = len(record.index) - stop, np.random.default_rng([self._refit.seed, stop])
+        future = window.future_values_of(self.model, horizon)
+        dynamics = window.dynamics(
+            window.drivers_ahead(sample.stated, future, horizon, rng), horizon
+        )
+        means = dynamics.means(window.history(sample.stated, horizon), record.fed[:, stop:])
+        terms = dynamics.score(means, record.fed[:, stop:], record.is_scored[:, stop:]).sum(axis=1)
+        shape = sample.statistics["diverging"].shape
+        terms = terms[:, excluded_obs - stop].reshape(*shape, -1)
+        return xr.DataArray(terms, dims=("chain", "draw", "time"))
 
 
 def lfo(
@@ -86,28 +88,27 @@ def lfo(
     arviz_stats.ELPDDataLFO
         With `elpd` (higher is better), `se`, `elpd_i` for each period, and `n_refits`.
     """
-    spec = require_fit(fit)._spec
-    check_min_observations(spec, min_observations)
-    chains, draws = fit._shape
-    if not (groups := log_likelihood_group(spec, fit._vectors, chains)):
+    draws = draws_of(fit)
+    definition, (chains, length) = draws.process, draws.shape
+    scored, tune = definition.terms_index, int(fit.idata["posterior"].attrs.get("tune", 500))
+    seed = integer_seed(draws.seed if random_seed is None else random_seed)
+    refit = Refitter(definition, seed, {"draws": length, "chains": chains, "tune": tune} | options)
+    check_min_observations(definition, min_observations)
+    if not (groups := log_likelihood_group(definition, draws.stated, numbered(*draws.shape))):
         raise ValueError(
-            f"Leave-future-out holds all terms in memory, and {spec.scored.size:,} periods "
+            f"Leave-future-out holds all terms in memory, and {scored.size:,} periods "
             "are too many. Use backtest with a large step instead."
         )
-    sampled = fit.idata["posterior"].attrs
-    options = {"draws": draws, "chains": chains, "tune": int(sampled["tune"])} | options
-    seed = integer_seed(fit._seed if random_seed is None else random_seed)
-    refit = Refitter(spec, seed, options)
     label = f"Leave-future-out, {fit.model.title}" if progressbar else None
     tree = xr.DataTree.from_dict(groups)
-    with progress_bar(label, spec.scored.size) as show, warnings.catch_warnings():
+    with progress_bar(label, scored.size) as show, warnings.catch_warnings():
         # Frequent refits cost time, not accuracy.
         warnings.filterwarnings("ignore", "LFO-CV triggered")
         result = arviz_stats.lfo_cv(
             tree, _Wrapper(refit, show), min_observations, 1, pointwise=True, method=method
         )
     refit.warn()
-    labels = time_coordinate(spec.counts.index[spec.scored[min_observations:]])
+    labels = time_coordinate(scored[min_observations:])
     for name in ("elpd_i", "p_lfo_i", "pareto_k"):
         if result[name] is not None:
             result[name] = result[name].assign_coords(labels)

@@ -1,6 +1,7 @@
 """Pareto-smoothed leave-one-out (Vehtari and others, 2024) for all periods at once.
 
-It gives ArviZ's numbers. ArviZ fits one period at a time, which would slow a batch by a third.
+It gives ArviZ's numbers. ArviZ fits one period at a time, which is too slow for a batch, or for a
+series too long to hold its terms.
 """
 
 import numpy as np

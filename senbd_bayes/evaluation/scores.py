@@ -2,22 +2,17 @@
 
 import numpy as np
 
-from senbd_bayes.process.distributions import conditional_variance
-from senbd_bayes.process.kernels import EXPONENTIAL
-from senbd_bayes.process.layout import Structure, make_table
-from senbd_bayes.process.likelihood import Filter
+from senbd_bayes.process.dynamics import Dynamics
 
 
-def log_score(observed: float, family: int, means: np.ndarray, dispersions: np.ndarray) -> float:
+def log_scores(dynamics: Dynamics, means: np.ndarray, observed: np.ndarray) -> np.ndarray:
     """Return minus the log probability under the mixture of the paths' conditional distributions.
 
-    Unlike a share of simulated counts, this stays finite for an outcome that no path reached.
+    `means` is on (path, series, period). Unlike a share of simulated counts, this stays finite for
+    an outcome that no path reached.
     """
-    vectors = np.zeros((means.size, 4))
-    vectors[:, 0], vectors[:, 3] = means, dispersions
-    running = Filter.start(Structure(family, EXPONENTIAL), vectors, 1)
-    terms = running.log_likelihood(make_table(np.array([[observed]])))
-    return float(np.log(means.size) - np.logaddexp.reduce(terms.ravel()))
+    terms = dynamics.score(means.copy(), observed, ~np.isnan(observed))
+    return np.log(len(means)) - np.logaddexp.reduce(terms, axis=0)
 
 
 def ranked_probability_score(observed: float, counts: np.ndarray) -> float:
@@ -27,12 +22,11 @@ def ranked_probability_score(observed: float, counts: np.ndarray) -> float:
     return float(2 * np.mean((ordered - observed) * ((ordered > observed) - levels)))
 
 
-def dawid_sebastiani(
-    observed: float, family: int, means: np.ndarray, dispersions: np.ndarray
-) -> float:
+def dawid_sebastiani(dynamics: Dynamics, means: np.ndarray, observed: np.ndarray) -> np.ndarray:
     """Return the squared standardised error plus the logarithm of the predictive variance."""
-    variance = means.var() + conditional_variance(family, means, dispersions).mean()
-    return float((observed - means.mean()) ** 2 / variance + np.log(variance))
+    variance = means.var(axis=0) + dynamics.variances(means).mean(axis=0)
+    with np.errstate(divide="ignore", invalid="ignore"):  # A count may be certain.
+        return (observed - means.mean(axis=0)) ** 2 / variance + np.log(variance)
 
 
 def pit_histogram(lower: np.ndarray, upper: np.ndarray, bins: int = 10) -> np.ndarray:

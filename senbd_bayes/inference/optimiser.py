@@ -15,6 +15,7 @@ from senbd_bayes.process.jit import call_address, compiled, inner
 
 MANY_COORDINATES = 40
 _MAX_ITERATIONS = 300
+_CELLS_A_CALL = 3_000_000
 _TIE = 1e-8
 _DIFFERENCE = 1e-6
 _LONGEST_STEP = 3.0
@@ -26,6 +27,14 @@ class Peak(NamedTuple):
 
     point: np.ndarray
     value: float
+    converged: bool
+
+
+class Maximum(NamedTuple):
+    """The stated parameters at a maximum; under flat priors `log_density` is the log-likelihood."""
+
+    values: dict[str, np.ndarray]
+    log_density: float
     converged: bool
 
 
@@ -44,12 +53,21 @@ def maximise(
 
     def climb(start: np.ndarray) -> Peak:
         point = np.minimum(np.maximum(start, lower), upper)
-        return Peak(point, *_climb(target.address, target.data, point, lower, upper))
+        # Python sees Ctrl-C only between calls.
+        steps = min(max(_CELLS_A_CALL // (target.cells * (point.size + 2)), 1), _MAX_ITERATIONS)
+        damping = 0.1
+        for _ in range(_MAX_ITERATIONS // steps):
+            value, damping = _climb(
+                target.address, target.data, point, lower, upper, steps, damping
+            )
+            if not damping:
+                break
+        return Peak(point, value, not damping and value > -math.inf)
 
     if lower.size <= MANY_COORDINATES:
         best, *others = map(climb, starts)
     else:
-        best, *others = (_approach(target, start, lower, upper) for start in starts)
+        best, *others = (approach(target, start, lower, upper) for start in starts)
     for peak in others:
         if peak.value > best.value + _TIE:
             best, peak = peak, best
@@ -58,23 +76,31 @@ def maximise(
             point[group] = peak.point[group]
             if (value := target(point)[0]) > best.value + _TIE:
                 best = Peak(point, value, False)
+    if best.value == -math.inf:
+        raise ValueError(
+            "The data has zero probability wherever the search began. Check the fixed values and "
+            "the ranges of the priors."
+        )
     return best if best.converged else climb(best.point)
 
 
-def _approach(target: Target, start: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Peak:
+def approach(
+    target: Target, start: np.ndarray, lower: np.ndarray, upper: np.ndarray, steps: int = 2000
+) -> Peak:
     """Get near a peak without the curvature, which takes a gradient for every coordinate."""
     from scipy import optimize
 
     def cost(point: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = target(point)
-        return -value, -gradient
+        # SciPy stops at a value that is not finite, but steps back from a large one.
+        return (-value, -gradient) if np.isfinite(value + gradient.sum()) else (1e300, 0 * point)
 
     bounds = optimize.Bounds(lower, upper)
-    options = {"maxiter": 2000, "ftol": 1e-11}
+    options = {"maxiter": steps, "ftol": 1e-11}
     found = optimize.minimize(
         cost, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
     )
-    return Peak(found.x, -found.fun, False)
+    return Peak(found.x, -found.fun if found.fun < 1e300 else -math.inf, False)
 
 
 @inner
@@ -107,16 +133,22 @@ def _solve(matrix: np.ndarray, damping: float, size: int, step: np.ndarray) -> b
 
 @compiled
 def _climb(
-    address: int, data: np.ndarray, point: np.ndarray, lower: np.ndarray, upper: np.ndarray
-) -> tuple[float, bool]:
-    """Move `point` uphill until no step gains; return the density and whether it came to rest."""
+    address: int,
+    data: np.ndarray,
+    point: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    steps: int,
+    damping: float,
+) -> tuple[float, float]:
+    """Move `point` uphill; return the density, and the damping to go on with or 0 if at rest."""
     n = point.size
     gradient, trial, trial_gradient, step = np.empty(n), np.empty(n), np.empty(n), np.empty(n)
     curvature, free = np.empty((n, n)), np.empty(n)
-    value, damping = call_address(address, point, gradient, data), 0.1
+    value = call_address(address, point, gradient, data)
     if not math.isfinite(value):
-        return -math.inf, False
-    for _ in range(_MAX_ITERATIONS):
+        return -math.inf, 0.0
+    for _ in range(steps):
         size = 0
         for k in range(n):
             trial[k] = point[k]
@@ -134,7 +166,7 @@ def _climb(
         gain = 0.0
         while not gain > 0:
             if damping > 1e9:
-                return value, True
+                return value, 0.0
             for i in range(size):
                 step[i] = gradient[int(free[i])]
             if _solve(curvature, damping, size, step):
@@ -145,11 +177,11 @@ def _climb(
                     moved = point[k] + min(max(step[i], -_LONGEST_STEP), _LONGEST_STEP)
                     trial[k] = min(max(moved, lower[k]), upper[k])
                 if expected < _NEGLIGIBLE_GAIN:
-                    return value, True
+                    return value, 0.0
                 reached = call_address(address, trial, trial_gradient, data)
                 gain = reached - value if reached < math.inf else 0.0
             damping = max(damping / 10, 1e-9) if gain > 0 else damping * 5
         value += gain
         for k in range(n):
             point[k], gradient[k] = trial[k], trial_gradient[k]
-    return value, False
+    return value, damping

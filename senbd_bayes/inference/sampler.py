@@ -12,13 +12,15 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
-from senbd_bayes.inference.optimiser import maximise
+from senbd_bayes.inference.optimiser import approach, maximise
 from senbd_bayes.inference.progress import progress_bar
 from senbd_bayes.inference.target import Target
 from senbd_bayes.process.jit import DOUBLES, c_callable, call_address
 
 _SIZE = numba.types.uint64
 _DIFFERENCE, _REACH = 1e-6, 50.0
+# With more coordinates, finding the mode and its curvature would take longer than tuning does.
+_MOST_CURVED = 250
 # Shorter runs end before a bar could be read.
 _QUIET_SECONDS = 0.5
 # nutpie's statistics that are kept, under the names that ArviZ looks for.
@@ -83,9 +85,12 @@ def _scatter(target: Target, guesses: list[np.ndarray]) -> tuple[np.ndarray, np.
     """Return the mode, and its principal axes at one standard deviation but no longer than 1.
 
     A chain that starts thousands of standard deviations out can tune itself to the way in and
-    never recover.
+    never recover. A large model gets a point part of the way up, and a length for each coordinate.
     """
-    mode = maximise(target, guesses, guesses[0] - _REACH, guesses[0] + _REACH).point
+    box = guesses[0] - _REACH, guesses[0] + _REACH
+    if guesses[0].size > _MOST_CURVED:
+        return approach(target, guesses[0], *box, steps=60).point, np.full(guesses[0].size, 0.1)
+    mode = maximise(target, guesses, *box).point
     steps = _DIFFERENCE * np.eye(mode.size)
     slopes = np.array([target(mode - step)[1] - target(mode + step)[1] for step in steps])
     curvatures, axes = np.linalg.eigh(np.nan_to_num(slopes + slopes.T) / (4 * _DIFFERENCE))
@@ -110,7 +115,8 @@ def run_nuts(
 
     def start(chain_seed: int) -> np.ndarray:
         # Wider than the posterior, as R-hat needs.
-        return centre + axes @ np.random.default_rng(chain_seed).uniform(-2.5, 2.5, centre.size)
+        offsets = np.random.default_rng(chain_seed).uniform(-2.5, 2.5, centre.size)
+        return centre + (axes @ offsets if axes.ndim == 2 else axes * offsets)
 
     finished = [0]
 
@@ -130,8 +136,11 @@ def run_nuts(
             return_raw_trace=True,
             **options,
         )
-    except AttributeError as error:
-        raise ValueError(f"nutpie does not take that option. {error}") from error
+    except (AttributeError, TypeError, OverflowError, ValueError) as error:
+        given = ", ".join(f"{name}={value!r}" for name, value in options.items())
+        raise ValueError(
+            f"nutpie does not take one of the options {given}: {error}. See help(nutpie.sample)."
+        ) from error
     try:
         trace = _wait(running, _QUIET_SECONDS)
         if trace is None:

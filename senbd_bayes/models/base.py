@@ -2,189 +2,92 @@
 
 import html
 import warnings
-from functools import cached_property
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
-from senbd_bayes.data.counts import as_count_table
-from senbd_bayes.data.exposure import checked_exposure
-from senbd_bayes.data.limits import MIN_PERIODS
-from senbd_bayes.data.terms import Terms
-from senbd_bayes.data.time_index import format_period
-from senbd_bayes.errors import DataError, DataWarning, ReliabilityWarning
-from senbd_bayes.models.description import data_line, equation_lines, prior_lines
-from senbd_bayes.models.estimate import MapEstimate, find_map
-from senbd_bayes.models.fit import Fit
-from senbd_bayes.models.priors import check_choice, plain_choices
-from senbd_bayes.models.sampling import Seed, draw_posterior, inference_data, integer_seed
-from senbd_bayes.models.specification import AT_ORIGIN, CENTRED_M0, Specification, scored_counts
-from senbd_bayes.process.arguments import check_count
-from senbd_bayes.process.distributions import FAMILIES
-from senbd_bayes.process.kernels import kernel_named
-from senbd_bayes.process.parameters import NATURAL_NAME, check_names, check_value
+from senbd_bayes.errors import ReliabilityWarning
+from senbd_bayes.fits.estimate import MapEstimate
+from senbd_bayes.fits.fit import Fit
+from senbd_bayes.inference.seeds import Seed, integer_seed
+from senbd_bayes.models.labels import ordered
+from senbd_bayes.models.posterior import inference_data
+from senbd_bayes.models.priors import describe
+from senbd_bayes.models.recipe import Recipe
+from senbd_bayes.process.domains import REAL
+from senbd_bayes.process.parameters import DOMAINS, NATURAL_NAME, check_names, check_value
 
 
-class Model:
-    """A count distribution, a kernel and a baseline put together, with data and priors."""
+class Model[R: Recipe]:
+    """A recipe as users hold it. A subclass's constructor checks its arguments and makes one."""
 
     title: ClassVar[str]
-    _family: ClassVar[str]
-    _excited: ClassVar[bool] = True
-    _several: ClassVar[bool] = False
-    _announces_missing = True
+    _recipe_class: type[R]
 
-    def __init__(
-        self,
-        counts: Any,
-        *,
-        kernel: str = "exponential",
-        priors: Any = None,
-        presample: int = 0,
-        exposure: Any = None,
-        covariates: Any = None,
-        season: Any = None,
-        harmonics: Any = 1,
-        absent: str = "error",
-    ) -> None:
-        table = as_count_table(counts, several=self._several, absent=absent)
-        requested = plain_choices(priors)
-        named = [] if isinstance(requested, str) else list(requested)
-        chosen_kernel, centred = kernel_named(kernel), set(named).isdisjoint(AT_ORIGIN)
-        presample = check_count("presample", presample, minimum=0)
-        if exposure is not None:
-            exposure = checked_exposure(
-                exposure, table.index, table.columns, counts=table, presample=presample
-            )
-        scored = scored_counts(table.to_numpy().T, presample, exposure).any(axis=0)
-        terms = Terms.checked(
-            table.index, covariates, season, harmonics, centred=centred, scored=scored
-        )
-        if not terms.seasons and harmonics != 1:
-            raise ValueError("harmonics needs a season: its length in periods, such as season=12.")
-        self._spec = spec = Specification(
-            family=FAMILIES[self._family],
-            kernel=chosen_kernel if self._excited else None,
-            counts=table,
-            presample=presample,
-            baseline=terms,
-            exposure=exposure,
-            edges=self._edges(table.columns),
-            requested=requested,
-        )
-        self._check_scored()
-        self._check_names(named)
-        for parameter in spec.parameters if named else []:
-            check_choice(parameter)
-        if self._announces_missing and (missing := np.isnan(spec.values)).any():
-            first = format_period(table.index[missing.any(axis=0).argmax()])
-            warnings.warn(
-                f"{missing.sum()} of {missing.size} counts are missing, the first at {first}. They "
-                "are left out of the likelihood, and excite later periods by their expected value.",
-                DataWarning,
-                stacklevel=2 + self._several,
-            )
+    def __init__(self, recipe: R) -> None:
+        self._recipe = recipe
+        self._graph: Any = None
 
     @classmethod
-    def _from_specification(cls, spec: Specification) -> Self:
+    def restored(cls, fields: Mapping[str, Any], arrays: xr.Dataset) -> Self:
+        """For the package's own use: rebuild the model of a saved fit."""
         model = cls.__new__(cls)
-        model._spec = spec
+        Model.__init__(model, cls._recipe_class.from_saved(fields, arrays))
         return model
 
-    @classmethod
-    def _quietly(cls, counts: Any, **options: Any) -> Self:
-        """Build the model without the warning of missing counts, for callers that report them."""
-        model = cls.__new__(cls)
-        model._announces_missing = False
-        cls.__init__(model, counts, **options)
-        return model
-
-    def _edges(self, series: pd.Index) -> np.ndarray | None:
-        return None
-
-    def _check_scored(self) -> None:
-        spec = self._spec
-        for name, counts, scored in zip(spec.counts, spec.values, spec.is_scored, strict=True):
-            if scored.sum() < MIN_PERIODS or not counts[scored].any():
-                raise DataError(
-                    f"After presample={spec.presample}, {name} is too short or all zero: a fit "
-                    f"needs {MIN_PERIODS} scored counts with some events. Lower presample."
-                )
-
-    def _check_names(self, names: list[str]) -> None:
-        check_names(names, self._spec.known_names, self.title)
-        if CENTRED_M0 in names and (others := [name for name in names if name in AT_ORIGIN]):
-            raise ValueError(
-                f"{others[0]} is about covariates of zero, and {CENTRED_M0} about their means. "
-                f"Use M0, or else {CENTRED_M0} with nu and omega."
-            )
+    @property
+    def definition(self) -> R:
+        """For the package's own use: the recipe, with whatever was added to `pymc_model`."""
+        if self._graph is None or not (additions := self._graph.additions):
+            return self._recipe
+        return replace(self._recipe, additions=additions, altered=self._graph)
 
     def __repr__(self) -> str:
-        spec = self._spec
+        recipe = self.definition
         equations, priors = (
             "".join(f"\n    {line}" for line in lines)
-            for lines in (equation_lines(spec), prior_lines(spec))
+            for lines in (recipe.equations(), _prior_lines(recipe))
         )
-        return f"{self.title} model of {data_line(spec)}{equations}\nPriors{priors}"
+        return f"{self.title} model of {recipe.data_line}{equations}\nPriors{priors}"
 
     def _repr_html_(self) -> str:
         heading, rest = html.escape(repr(self)).split("\n", 1)
         return f"<strong>{heading}</strong><pre>{rest}</pre>"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"_spec": self._spec}
-
-    @property
-    def counts(self) -> pd.Series | pd.DataFrame:
-        """A copy of the counts, as floats with NaN where missing."""
-        counts = self._spec.counts.copy()
-        return counts if self._several else counts.iloc[:, 0]
+        return {"_recipe": self.definition, "_graph": None}
 
     @property
     def priors(self) -> dict[str, Any]:
         """Each stated parameter's ``Prior`` or fixed value, as `priors=` takes them."""
-        from pymc_extras.prior import Prior
+        from senbd_bayes.blocks.priors import as_prior
 
-        spec = self._spec
+        recipe = self._recipe
         return {
-            spec.public_name(p.name): Prior.from_dict(p.prior)
+            recipe.public_name(p.name): as_prior(p.prior or {})
             if p.fixed is None
             else p.fixed.tolist()
-            for p in spec.parameters
+            for p in recipe.parameters
         }
 
-    @cached_property
+    @property
     def pymc_model(self) -> Any:
-        """The ``pymc.Model``, for PyMC's own functions; built on first use.
+        """The ``pymc.Model``, which defines the model; built on first use.
 
-        It has the same density as `sample` and `find_map` use. They do not see changes made to it.
+        `sample` and `find_map` honour whatever is added to it, such as a potential.
         """
-        from senbd_bayes.models.graph import build_model
-
-        model = build_model(self._spec)
-        self._built_with = set(model.named_vars)
-        return model
-
-    def _refuse_altered_graph(self) -> None:
-        if "pymc_model" in vars(self) and (
-            added := self.pymc_model.named_vars.keys() - self._built_with
-        ):
-            raise ValueError(
-                f"{min(added)!r} was added to pymc_model, and this method would ignore it. Use "
-                "pm.sample or pm.find_MAP with model=model.pymc_model, or build the model again."
+        if self._graph is None:
+            recipe = self._recipe
+            graph = recipe.graph(recipe.parameters)
+            graph.add_deterministics(
+                recipe.derive, {n: recipe.dims(n) for n in recipe.varying_names()}
             )
-
-    def _box_problems(self) -> list[str]:
-        if self._spec.requested != "uniform":
-            return []
-        best = self._spec.derive(self._spec.most_likely.values)
-        return [
-            f"The likelihood is highest at infinite {p.name}, so the posterior shows only the "
-            "uniform box, and is falsely sure. Use the default priors."
-            for p in self._spec.free
-            if p.name in ("K0", "L0", "size") and np.isinf(best[p.name])
-        ]
+            self._graph = graph
+        return self._graph.model
 
     def log_likelihood(self, **parameters: Any) -> pd.Series:
         """Return ``log p(x_t | past)`` for each scored period.
@@ -200,30 +103,26 @@ class Model:
         pandas.Series
             The terms, whose sum is the log-likelihood. Those of several series are added up.
         """
-        spec = self._spec
-        self._check_names(list(parameters))
-        given = {NATURAL_NAME.get(name, name): name for name in parameters}
-        given.setdefault("M0", given.get(CENTRED_M0, ""))
-        stated = {}
-        for parameter in spec.parameters:
-            if name := given.get(parameter.natural_name):
-                value = spec.ordered(name, parameters[name])
-                name = "M0" if name == CENTRED_M0 else name
-                stated[name] = check_value(name, value)
-            elif parameter.fixed is not None:
-                stated[parameter.name] = parameter.fixed * parameter.allowed
-            else:
-                raise ValueError(f"log_likelihood needs a value for {parameter.natural_name}.")
-        if spec.baseline.covariate_names:
-            baseline, at_mean = spec.baseline, (given["M0"] or spec.public_name("M0")) == CENTRED_M0
-            effects = (stated["coef"] * baseline.means).sum(axis=-1)
-            # The table's covariates may be centred or not, whichever baseline was given.
-            for name in stated.keys() & AT_ORIGIN:
-                shift = baseline.centred - (name == "M0" and at_mean)
-                stated[name] = stated[name] * np.exp(shift * effects)
-        vectors = spec.vectors({name: np.asarray(value)[None] for name, value in stated.items()})
-        terms = spec.filter(vectors).log_likelihood(spec.table)[0, spec.scored]
-        return pd.Series(terms, index=spec.counts.index[spec.scored], name="log_likelihood")
+        recipe, given = self._recipe, {}
+        check_names(parameters, [*recipe.known_names, *recipe.latents], self.title)
+        domains = {parameter.name: parameter.domain for parameter in recipe.natural}
+        for name, value in parameters.items():
+            axes = {dim: recipe.coords[dim] for dim in recipe.dims(name)}
+            value = np.broadcast_to(ordered(name, value, axes), [len(x) for x in axes.values()])
+            domain = (DOMAINS | domains).get(recipe.stated_name(name))
+            given[name] = check_value(name, value, domain or REAL)
+        named = {NATURAL_NAME.get(name, recipe.stated_name(name)) for name in given}
+        for parameter in recipe.parameters:
+            if parameter.natural_name not in named and parameter.fixed is not None:
+                given[recipe.public_name(parameter.name)] = parameter.fixed * parameter.allowed
+                named.add(parameter.natural_name)
+        for name in [name for name in (*domains, *recipe.latents) if name not in named]:
+            raise ValueError(f"log_likelihood needs a value for {name}.")
+        stated = {
+            name: np.asarray(value)[None] for name, value in recipe.stated_from(given).items()
+        }
+        terms = np.hstack(list(recipe.log_likelihood_blocks(stated)))[0]
+        return pd.Series(terms, index=recipe.terms_index, name="log_likelihood")
 
     def find_map(self) -> MapEstimate:
         """Find the global mode of the posterior; under uniform priors, of the likelihood.
@@ -233,8 +132,9 @@ class Model:
         MapEstimate
             The estimates, AIC and BIC, and the estimates that lie on a bound.
         """
-        self._refuse_altered_graph()
-        return find_map(self._spec)
+        if (estimate := self.definition.find_map()) is None:
+            raise ValueError(f"{self.definition.no_refit} Build the model again, and add it.")
+        return estimate
 
     def sample(
         self,
@@ -246,7 +146,7 @@ class Model:
         progressbar: bool = True,
         target_accept: float | None = None,
         **options: Any,
-    ) -> Fit:
+    ) -> Fit[Self]:
         """Draw from the posterior with nutpie's NUTS.
 
         Parameters
@@ -274,18 +174,28 @@ class Model:
         ReliabilityWarning
             If the draws diverge, the chains disagree or the effective sample size is small.
         """
-        self._refuse_altered_graph()
-        drawn = draw_posterior(
-            self._spec,
-            integer_seed(random_seed),
-            draws=draws,
-            tune=tune,
-            chains=chains,
-            target_accept=target_accept,
-            progress=f"Sampling {self.title}" if progressbar else None,
-            **options,
+        recipe = self.definition
+        options |= {"draws": draws, "tune": tune, "chains": chains, "target_accept": target_accept}
+        label = f"Sampling {self.title}" if progressbar else None
+        fit = Fit(
+            self, inference_data(recipe, recipe.sample(integer_seed(random_seed), options, label))
         )
-        fit = Fit(self, inference_data(self._spec, drawn))
-        if problems := fit.diagnostics.problems + self._box_problems():
+        if problems := fit.diagnostics.problems + recipe.doubts():
             warnings.warn(f"{self.title}: {' '.join(problems)}", ReliabilityWarning, stacklevel=2)
         return fit
+
+
+def _prior_lines(recipe: Recipe) -> list[str]:
+    lines = []
+    for parameter in recipe.parameters:
+        name = recipe.public_name(parameter.name)
+        if parameter.fixed is not None:
+            lines.append(f"{name} = {describe(parameter.fixed)} (fixed)")
+            continue
+        line = f"{name} ~ {describe(parameter.prior)}"
+        if parameter.is_truncated:
+            line += ", truncated to ({:g}, {:g})".format(*parameter.domain[1:3])
+        if ruled_out := int((~parameter.allowed).sum()):
+            line += f", with {ruled_out} ruled out by edges"
+        lines.append(line)
+    return lines + [f"added to pymc_model: {', '.join(recipe.additions)}"] * bool(recipe.additions)

@@ -1,154 +1,133 @@
-"""A model as PyMC sees it."""
+"""A recipe as a PyMC model, and that model as a density."""
 
-import warnings
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
-import numba
 import numpy as np
+import pandas as pd
+
+from senbd_bayes.blocks.evaluating import prior_draws
+from senbd_bayes.blocks.inputs import as_data
+from senbd_bayes.blocks.priors import add_custom, add_standard
+from senbd_bayes.inference.coordinates import Coordinates
+from senbd_bayes.inference.graph_space import Goal, GraphSpace
+from senbd_bayes.inference.parameter import Parameter
+
+# isort: split
+# After `blocks`, which makes sure that PyTensor can be imported.
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
-from pymc.distributions.distribution import _support_point
-from pymc.distributions.transforms import Interval
-from pymc.logprob.abstract import _logprob
-from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
-from pytensor.tensor.random.op import RandomVariable
 
-from senbd_bayes.data.time_index import plain_times
-from senbd_bayes.errors import ReliabilityWarning
-from senbd_bayes.models.lowering import period_terms
-from senbd_bayes.models.parameter import Parameter
-from senbd_bayes.models.specification import Specification
-from senbd_bayes.process.layout import Structure
-from senbd_bayes.process.likelihood import Filter
-from senbd_bayes.process.parameters import to_natural
-from senbd_bayes.process.simulation import EXPLOSION_LIMIT, simulate_paths
-
-# PyMC would impute NaN. This stands for a missing count in a period that other series score.
-_MISSING = -1
+CUSTOM_PRIORS = "custom_priors"
 
 
-class CountsRV(RandomVariable):
-    """The scored counts, given a parameter vector, the table and their flat positions in it.
+class Buildable(Protocol):
+    """The steps of a recipe; `recipe.Recipe` describes each."""
 
-    Draws run free from the presample on. The log-probability has a term for each period.
+    @property
+    def known_values(self) -> dict[str, np.ndarray]: ...  # noqa: D102
+    @property
+    def graph_coords(self) -> dict[str, pd.Index]: ...  # noqa: D102
+    def public_name(self, name: str) -> str: ...  # noqa: D102
+    def add_latents(self, values: dict[str, Any]) -> dict[str, Any]: ...  # noqa: D102
+    def add_likelihood(self, values: dict[str, Any], xp: Any) -> None: ...  # noqa: D102
+    def guesses(self) -> list[dict[str, Any]]: ...  # noqa: D102
+    def choose_coordinates(self, coordinates: Coordinates, known: dict[str, Any]) -> None: ...  # noqa: D102
+
+
+class Graph(NamedTuple):
+    """A PyMC model, with its `stated` values and its data as tensors.
+
+    `custom` are the variables whose priors have no closed form, and `own` the names that the
+    recipe gave; any other is the user's addition.
     """
 
-    __props__ = (*RandomVariable.__props__, "structure", "periods", "presample")
-    _print_name = ("SelfExcitingCounts", r"\operatorname{SelfExcitingCounts}")
+    model: Any
+    stated: dict[str, Any]
+    known: dict[str, Any]
+    custom: list[Any]
+    own: set[str]
 
-    def __init__(self, structure: Structure, periods: int, presample: int, **options: Any) -> None:
-        self.structure, self.periods, self.presample = structure, periods, presample
-        super().__init__(**options)
-
-    def rng_fn(
-        self, rng: np.random.Generator, vector: Any, table: Any, positions: Any, size: Any = None
-    ) -> np.ndarray:
-        """Simulate a path for each vector."""
-        batch = vector.shape[:-1] if size is None else tuple(size)
-        vectors = np.broadcast_to(vector, (*batch, vector.shape[-1])).reshape(-1, vector.shape[-1])
-        running = Filter.start(self.structure, vectors, self.periods)
-        paths = simulate_paths(running, table.reshape(table.shape[-2:]), rng, self.presample)
-        if paths.exploded.any():
-            warnings.warn(
-                f"Some paths exploded, and are held at {EXPLOSION_LIMIT:g} events a period.",
-                ReliabilityWarning,
-                stacklevel=1,
-            )
-        positions = positions.reshape(positions.shape[-self.ndim_supp :])
-        counts = paths.counts.reshape(len(vectors), -1)[:, positions]
-        return counts.astype(np.int64).reshape(*batch, *positions.shape)
-
-
-@numba_core_rv_funcify.register(CountsRV)
-def _lower_draws(op: CountsRV, node: Any) -> tuple[Any, None]:
-    # The path itself is compiled. Returning to Python once a draw lets an explosion warn.
-    result, rng_fn = numba.types.Array(numba.int64, op.ndim_supp, "A"), op.rng_fn
-
-    def simulate(*arguments: Any) -> np.ndarray:
-        return rng_fn(*arguments)
-
-    @numba.njit
-    def draw(rng: Any, vector: Any, table: Any, positions: Any) -> np.ndarray:
-        with numba.objmode(counts=result):
-            counts = simulate(rng, vector, table, positions)
-        return counts
-
-    return draw, None
-
-
-@_logprob.register(CountsRV)
-def _log_probability(op: CountsRV, values: Any, *inputs: Any, **_: Any) -> Any:
-    (counts,), (vector, table, positions) = values, inputs[-3:]
-    flat = table.ravel()
-    # A count that is missing in the table stays missing, whatever stands in for it.
-    filled = flat[positions].set(pt.switch(pt.isnan(flat[positions]), np.nan, counts))
-    table = pt.specify_shape(filled.reshape(table.shape), table.type.shape)
-    terms = period_terms(op.structure, op.periods)(vector, table)
-    return terms[positions if positions.ndim == 1 else positions[:, 0]]
-
-
-@_support_point.register(CountsRV)
-def _counts_support_point(op: CountsRV, rv: Any, *inputs: Any) -> Any:
-    return pt.ones(inputs[-1].shape, dtype="int64")
-
-
-def create_variable(parameter: Parameter, name: str) -> Any:
-    """Add a parameter's prior to the PyMC model in context; entries ruled out are zero."""
-    prior, standard, dims = parameter.prior, parameter.standard, parameter.dims or None
-    assert prior is not None
-    own_name = name if parameter.allowed.all() else f"{name}_unmasked"
-    if standard is None:
-        from pymc_extras.prior import Prior
-
-        variable = Prior.from_dict(prior | {"dims": dims}).create_variable(own_name)
-    else:
-        family = getattr(pm, prior["dist"])
-        arguments = {key: np.asarray(value) for key, value in prior.get("kwargs", {}).items()}
-        if not parameter.is_truncated:
-            if prior["dist"] == "Wald":  # PyMC's own transform overlooks its shift.
-                arguments["default_transform"] = Interval(lower=np.min(standard.lower))
-            variable = family(own_name, **arguments, dims=dims)
-        else:
-            ends = {"lower": standard.lower, "upper": standard.upper}
-            ends = {key: end for key, end in ends.items() if np.all(np.isfinite(end))}
-            if prior["dist"] in ("Uniform", "TruncatedNormal"):
-                variable = family(own_name, **arguments | ends, dims=dims)
-            else:
-                variable = pm.Truncated(own_name, family.dist(**arguments), **ends, dims=dims)
-    return variable if parameter.allowed.all() else variable * parameter.allowed
-
-
-def build_model(spec: Specification) -> pm.Model:
-    """Return the PyMC model, whose dimension `time` holds the scored periods."""
-    periods, series = len(spec.counts), spec.structure.series
-    # nutpie takes only text, numbers and dates as labels.
-    coords = {"time": plain_times(spec.counts.index)[spec.scored]}
-    coords |= {dim: x.astype(str) if x.dtype == object else x for dim, x in spec.coords.items()}
-    with pm.Model(coords=coords, model=None) as model:
-        stated = {
-            p.name: create_variable(p, spec.public_name(p.name))
-            if p.fixed is None
-            else pt.as_tensor(np.asarray(p.fixed * p.allowed))
-            for p in spec.parameters
+    @classmethod
+    def of(cls, recipe: Buildable, parameters: list[Parameter]) -> "Graph":
+        """Add the priors, the latent variables and the likelihood to a new model."""
+        coords = {
+            # nutpie takes only text, numbers and dates as labels.
+            dim: labels.astype(str) if labels.dtype == object else labels
+            for dim, labels in recipe.graph_coords.items()
         }
-        varying = spec.varying_names()
-        for name, value in spec.derive(stated, pt).items():
-            if name in varying and name not in model.named_vars:
-                pm.Deterministic(name, value, dims=spec.dims(name) or None)
-        natural, vector = to_natural(stated, pt), pt.zeros(spec.structure.size)
-        for parameter in spec.natural:
-            vector = vector[parameter.slots.ravel()].set(natural[parameter.name].ravel())
+        known = {name: as_data(value) for name, value in recipe.known_values.items()}
+        stated, custom = {}, []
+        with pm.Model(coords=coords, model=None) as model:
+            for parameter in parameters:
+                before = len(model.free_RVs)
+                stated[parameter.name] = _add(parameter, recipe.public_name(parameter.name))
+                if parameter.fixed is not None:
+                    known[parameter.name] = stated[parameter.name]
+                elif parameter.standard is None:
+                    custom += model.free_RVs[before:]
+            stated |= recipe.add_latents(known | stated)
+            recipe.add_likelihood(known | stated, pt)
+        return cls(model, stated, known, custom, set(model.named_vars))
 
-        positions = spec.scored[:, None] + periods * np.arange(series)
-        positions = positions if spec.several else positions[:, 0]
-        observed = np.nan_to_num(spec.values, nan=_MISSING).ravel()[positions].astype(np.int64)
-        shape = "(n,s)" if spec.several else "(n)"
-        options = {"name": "counts", "signature": f"(p),(r,t),{shape}->{shape}", "dtype": "int64"}
-        op = CountsRV(spec.structure, periods, spec.presample, **options)
-        table = pytensor.shared(spec.table, name="table", shape=(len(spec.table), None))
-        dims = ("time", "series")[: positions.ndim]
-        rng = pt.random.shared_rng(seed=None)
-        _, counts = op(vector, table, positions, rng=rng, return_next_rng=True)
-        model.register_rv(counts, "counts", observed=observed, dims=dims)
-    return model
+    def add_deterministics(self, derive: Any, dims: dict[str, tuple[str, ...]]) -> None:
+        """Name the derived values that are in `dims`, for PyMC's own samplers to record."""
+        with self.model:
+            for name, value in derive(self.known | self.stated, pt).items():
+                if name in dims and name not in self.model.named_vars:
+                    # `time` holds the scored periods alone.
+                    axes = tuple("period" if dim == "time" else dim for dim in dims[name])
+                    self.own.add(pm.Deterministic(name, value, dims=axes or None).name)
+
+    @property
+    def additions(self) -> tuple[str, ...]:
+        """The names of what the user added."""
+        return tuple(name for name in self.model.named_vars if name not in self.own)
+
+    @property
+    def added_variables(self) -> dict[str, Any]:
+        """The added variables that a posterior records."""
+        recorded = [*self.model.free_RVs, *self.model.deterministics]
+        return {variable.name: variable for variable in recorded if variable.name not in self.own}
+
+    def space(self, recipe: Buildable, goal: Goal) -> GraphSpace:
+        """Return the density in the recipe's coordinates."""
+        priors = [*self.model.free_RVs, *self.model.potentials]
+        custom = [*self.custom, *(variable for variable in priors if variable.name not in self.own)]
+        guesses = [
+            {
+                recipe.public_name(name) + suffix: value
+                for name, value in guess.items()
+                for suffix in ("", "_unmasked")
+            }
+            for guess in recipe.guesses()
+        ]
+        return GraphSpace(
+            self.model,
+            goal,
+            self.stated | self.added_variables,
+            {CUSTOM_PRIORS: custom} if custom else {},
+            guesses,
+            lambda coordinates: recipe.choose_coordinates(coordinates, self.known),
+            # A recipe's own priors are checked once, when they are given.
+            check_bounds=bool(self.additions),
+        )
+
+    def draw_prior(self, count: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        """Return the stated values, with a row for each draw from the prior."""
+        return dict(
+            zip(self.stated, prior_draws(list(self.stated.values()), count, rng), strict=True)
+        )
+
+
+def _add(parameter: Parameter, name: str) -> Any:
+    """Add a parameter to the model in context; entries that are ruled out are zero."""
+    if parameter.prior is None:
+        return as_data(parameter.fixed * parameter.allowed)
+    masked, standard = not parameter.allowed.all(), parameter.standard
+    arguments = parameter.prior, f"{name}_unmasked" if masked else name, parameter.dims
+    if standard is None:
+        variable = add_custom(*arguments)
+    else:
+        ends = {"lower": standard.lower, "upper": standard.upper}
+        variable = add_standard(*arguments, ends if parameter.is_truncated else {})
+    return variable * as_data(parameter.allowed) if masked else variable

@@ -1,9 +1,143 @@
 """The models of one series."""
 
-from senbd_bayes.models.base import Model
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from senbd_bayes.data.counts import as_count_table
+from senbd_bayes.data.record import Record
+from senbd_bayes.data.time_index import format_period
+from senbd_bayes.errors import DataError
+from senbd_bayes.fits.protocol import Values
+from senbd_bayes.inference.coordinates import Coordinates
+from senbd_bayes.models.centred import CentredRecipe
+from senbd_bayes.models.count_model import CountModel, checked_parts
+from senbd_bayes.process.distributions import FAMILIES
+from senbd_bayes.process.kernels import chosen_kernel
+from senbd_bayes.process.parameters import alternatives
 
 
-class SENBD(Model):
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SeriesRecipe(CentredRecipe):
+    """One series, which also has the paper's parameters."""
+
+    @property
+    def known_names(self) -> list[str]:
+        """The natural names, and the paper's."""
+        names = [parameter.name for parameter in self.natural]
+        paper = list(alternatives(dict.fromkeys(names, np.array(2.0))))
+        return list(dict.fromkeys([*names, *paper, *super().known_names]))
+
+    def derive(self, stated: Mapping[str, Any], xp: Any = np) -> Values:
+        """Return the parameters in both parametrisations, and the path of nu if it moves."""
+        with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
+            values = self.natural_values(self.known_values | {**stated}, xp)
+            if self.nu_course.moves:
+                nu = self.nu_course.applied(self.per_series(values, "nu"), values, xp)
+                values["nu_t"] = nu[..., 0, :]
+            return self.in_order(alternatives(values, xp) | {**stated} | values)
+
+    def uniform_priors(self, best: Values) -> dict[str, Any]:
+        """Be flat on the paper's parameters, unless covariates move the level."""
+        return super().uniform_priors(
+            best if self.baseline.terms.centred else best | alternatives(best)
+        )
+
+    def check(self) -> None:
+        """Also refuse counts that a baseline of zero makes impossible."""
+        super().check()
+        if self.given.get("M0") != 0:
+            return
+        if self.kernel is None or self.exposure is not None or self.baseline.moves:
+            raise ValueError(
+                "With M0 fixed at 0 only excitation is left: the model needs nu, and exposure, "
+                "covariates, season and drift would have no effect. Free M0, or leave those out."
+            )
+        stated = {name: rows[1:] for name, rows in self.trial_values().items()}
+        means = np.hstack([means[0, 0] for _, _, means, _ in self.stretches(stated)])
+        if (
+            impossible := (means == 0) & (self.record.values[0] > 0) & self.record.is_scored[0]
+        ).any():
+            first = int(impossible.argmax())
+            raise DataError(
+                f"With M0 fixed at 0, the count at {format_period(self.record.index[first])} is "
+                "impossible: no earlier count is within the kernel's reach. Leave it unscored with "
+                f"presample={first + 1}, or free M0."
+            )
+
+    def doubts(self) -> list[str]:
+        """Also say if a uniform posterior shows only its box."""
+        if self.requested != "uniform":
+            return super().doubts()
+        best = self.derive({name: value[None] for name, value in self.most_likely.values.items()})
+        return super().doubts() + [
+            f"The likelihood is highest at infinite {p.name}, so the posterior shows only the "
+            "uniform box, and is falsely sure. Use the default priors."
+            for p in self.free
+            if p.name in ("K0", "L0", "size") and np.isinf(best[p.name])
+        ]
+
+    def guesses(self) -> list[dict[str, Any]]:
+        """Give each guess under the paper's names too."""
+        return [guess | alternatives(guess) for guess in super().guesses()]
+
+    def choose_coordinates(self, coordinates: Coordinates, known: dict[str, Any]) -> None:
+        """Move in the mean count and the ratio of excitation to baseline, as the shortcut does.
+
+        The counts fix their mean whatever nu is, which bends (M0, nu) into a narrow curved ridge.
+        """
+        super().choose_coordinates(coordinates, known)
+        if not {M0 := self.public_name("M0"), "nu"} <= coordinates.positive:
+            return
+        xp, level, ratio = coordinates.xp, coordinates.values[M0], coordinates.values["nu"]
+        before = np.nan_to_num(self.record.fed[0], nan=self.record.means[0])
+        lagged = np.append(0, before)[self.record.scored].mean() + 1e-3
+        baseline = level / (1 + ratio)
+        values = {M0: baseline, "nu": baseline * ratio / coordinates.data(lagged)}
+        coordinates.change(values, xp.log(level) - 2 * xp.log1p(ratio))
+        for start in coordinates.starts:
+            start |= {M0: self.record.means[0], "nu": 1.0}
+
+
+class SeriesModel(CountModel[SeriesRecipe]):
+    """The arguments that the models of one series share; `SENBD` describes them."""
+
+    _recipe_class = SeriesRecipe
+    _family: ClassVar[str]
+    _excited: ClassVar[bool] = True
+
+    def __init__(
+        self,
+        counts: Any,
+        *,
+        kernel: Any = "exponential",
+        priors: Any = None,
+        presample: int = 0,
+        exposure: Any = None,
+        covariates: Any = None,
+        season: Any = None,
+        harmonics: Any = 1,
+        absent: str = "error",
+        nu_covariates: Any = None,
+        nu_season: Any = None,
+    ) -> None:
+        record, chosen = (
+            Record(as_count_table(counts, absent=absent), presample),
+            chosen_kernel(kernel),
+        )
+        parts = checked_parts(
+            record, exposure, covariates, season, harmonics, nu_covariates, nu_season
+        )
+        if parts["nu_course"].moves and not self._excited:
+            raise ValueError(f"{self.title} has no nu that could move. Use SENBD.")
+        kept = chosen if self._excited else None
+        recipe = SeriesRecipe(family=FAMILIES[self._family], kernel=kept, **parts)
+        super().__init__(recipe.with_priors(priors, self.title))
+
+
+class SENBD(SeriesModel):
     r"""The self-exciting negative binomial process of Hisakado, Hattori and Mori.
 
     Given the past, a count is negative binomial with mean :math:`M_t` and variance
@@ -17,8 +151,9 @@ class SENBD(Model):
     ----------
     counts : Series, DataArray, array or list
         A whole number for each period, oldest first; NaN where it is missing.
-    kernel : {"exponential", "power"}
-        ``d(j) = decay ** j``, or ``d(j) = (1 + j) ** -gamma``.
+    kernel : {"exponential", "power"} or list of float
+        ``d(j) = decay ** j``, or ``d(j) = (1 + j) ** -gamma``; or known weights, such as a serial
+        interval. The first is for lag 1, the next period, and they are divided by their sum.
     priors : None, "uniform" or dict
         None for weak priors that follow the scale of the counts; ``"uniform"`` for the paper's;
         or a ``pymc_extras.prior.Prior``, or a number that fixes it, for any of the parameters of
@@ -35,6 +170,8 @@ class SENBD(Model):
         The number of pairs of those.
     absent : {"error", "zero", "missing"}
         What a period that the index skips stands for.
+    nu_covariates, nu_season : optional
+        Like `covariates` and `season`, for the logarithm of nu. The posterior then has `nu_t`.
 
     Raises
     ------
@@ -46,7 +183,7 @@ class SENBD(Model):
     _family = "moving_shape"
 
 
-class Hawkes(Model):
+class Hawkes(SeriesModel):
     """The discrete Hawkes process: `SENBD` with Poisson counts, and so without `omega`.
 
     It takes the arguments of `SENBD`.
@@ -56,7 +193,7 @@ class Hawkes(Model):
     _family = "poisson"
 
 
-class NBD(Model):
+class NBD(SeriesModel):
     """Independent negative binomial counts: `SENBD` without excitation.
 
     It takes the arguments of `SENBD`, of which `kernel` has no effect.
@@ -67,7 +204,7 @@ class NBD(Model):
     _excited = False
 
 
-class NBINGARCH(Model):
+class NBINGARCH(SeriesModel):
     """The mean of `SENBD` with a fixed shape, as in R's tscount and hhh4.
 
     The variance is ``M_t + M_t ** 2 / size``. In place of `omega` it has `size`, or

@@ -5,10 +5,9 @@ import xarray as xr
 
 from senbd_bayes.errors import ExplosionError
 from senbd_bayes.process.arguments import check_count
-from senbd_bayes.process.distributions import MOVING_SHAPE
-from senbd_bayes.process.kernels import KERNELS, lag_shares
-from senbd_bayes.process.layout import Structure, make_table
-from senbd_bayes.process.likelihood import Filter
+from senbd_bayes.process.distributions import FAMILIES
+from senbd_bayes.process.dynamics import Drivers, Dynamics
+from senbd_bayes.process.kernels import KERNELS
 from senbd_bayes.process.parameters import alternatives, check_names, check_value, to_natural
 from senbd_bayes.process.simulation import EXPLOSION_LIMIT, check_size, simulate_paths
 from senbd_bayes.process.spectrum import power_law_autocovariance
@@ -124,7 +123,7 @@ class DiscreteProcess:
         """Return the autocovariance in units of the mean one-step variance."""
         if self.kernel == "power":
             return power_law_autocovariance(self.nu, self._shape, lags)
-        a = self.nu * lag_shares(self._kernel.code, np.array(self._shape), np.array(0))
+        a = self.nu * (1 - self._shape)
         c = a + self._shape
         later = a * (1 - self._shape * c) * c ** np.arange(lags)
         return np.append(1 - c**2 + a**2, later) / (1 - c**2)
@@ -154,13 +153,10 @@ class DiscreteProcess:
             If a count or its mean reaches 1e15, as happens in time when ``nu > 1``.
         """
         check_size(check_count("paths", paths), check_count("periods", periods))
-        structure = Structure(MOVING_SHAPE, self._kernel.code)
-        vectors = np.tile([self.M0, self.nu, self._shape, self.omega], (paths, 1))
-        simulated = simulate_paths(
-            Filter.start(structure, vectors, periods),
-            make_table(np.zeros((1, periods))),
-            np.random.default_rng(random_seed),
-        )
+        drivers = Drivers(self.M0, self.nu, self._shape, self.omega)
+        dynamics = Dynamics.of(FAMILIES["moving_shape"], self._kernel, drivers, periods)
+        unknown, rng = np.full((1, periods), np.nan), np.random.default_rng(random_seed)
+        simulated = simulate_paths(dynamics, dynamics.empty_history(paths, 1), unknown, rng)
         if simulated.exploded.any():
             first = simulated.survived.min()
             raise ExplosionError(

@@ -6,13 +6,15 @@ has no term of the size of ``lgamma(count)``, so it stays accurate for large cou
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numba.extending import overload
 
 from senbd_bayes.process.jit import compiled, inlined, inner
 from senbd_bayes.process.vector_math import log_ratio
 
-POISSON, MOVING_SHAPE, FIXED_SHAPE = 0, 1, 2
+POISSON, MOVING_SHAPE, FIXED_SHAPE, BETA_BINOMIAL = range(4)
 
 _MIN_OMEGA = 1e-14
 _MIN_MEAN = 1e-100
@@ -21,22 +23,37 @@ _SHIFT = 8.0  # lgamma's argument is raised by this, to where Stirling's series 
 
 @dataclass(frozen=True)
 class Family:
-    """What the rest of the package needs to know of a count distribution."""
+    """What the rest of the package needs to know of a count distribution.
 
+    With a finite `cap`, the recursion runs on shares of a pool, and not on counts.
+    """
+
+    name: str
     code: int
     parameter: str | None
     formula: str
+    cap: float = math.inf
 
 
-FAMILIES = {
-    "poisson": Family(POISSON, None, "Poisson(mean M_t)"),
-    "moving_shape": Family(
-        MOVING_SHAPE, "omega", "NegativeBinomial(mean M_t, variance (1 + omega) M_t)"
+_FAMILIES = [
+    Family("poisson", POISSON, None, "Poisson(mean M_t)"),
+    Family(
+        "moving_shape",
+        MOVING_SHAPE,
+        "omega",
+        "NegativeBinomial(mean M_t, variance (1 + omega) M_t)",
     ),
-    "fixed_shape": Family(
-        FIXED_SHAPE, "inverse_size", "NegativeBinomial(mean M_t, variance M_t + M_t^2 / size)"
+    Family(
+        "fixed_shape",
+        FIXED_SHAPE,
+        "inverse_size",
+        "NegativeBinomial(mean M_t, variance M_t + M_t^2 / size)",
     ),
-}
+    Family(
+        "beta_binomial", BETA_BINOMIAL, "rho", "BetaBinomial(N_t, mean p_t, correlation rho)", 1.0
+    ),
+]
+FAMILIES = {family.name: family for family in _FAMILIES}
 
 
 def stirling_error(inverse: float) -> float:
@@ -48,14 +65,16 @@ def stirling_error(inverse: float) -> float:
 
 _stirling_error = inlined(stirling_error)
 _SMALL_NORMALISERS = np.array(
-    [0.0] + [math.lgamma(x + 1) - x * math.log(x) + x for x in range(1, 16)]
+    [0.0]
+    + [math.lgamma(x + 1) - x * math.log(x) + x for x in range(1, 16)]
+    + [0.5 * math.log(2 * math.pi * x) + stirling_error(1 / x) for x in range(16, 1024)]
 )
 
 
 @inlined
 def count_normaliser(count: float) -> float:
     """Return `log_normaliser` of one count."""
-    if count >= 16:
+    if count >= _SMALL_NORMALISERS.size:
         return 0.5 * math.log(2 * math.pi * count) + _stirling_error(1 / count)
     return _SMALL_NORMALISERS[int(count)] if count > 0 else 0.0
 
@@ -132,12 +151,28 @@ def _negative_binomial(count: float, mean: float, omega: float) -> tuple[float, 
     return value, by_shape * per_omega, limit if near_poisson else by_omega
 
 
+def _in_period(value: Any, t: int) -> float:
+    """Return a number, or its value in a period if it is an array; for compiled code only."""
+    raise NotImplementedError
+
+
+@overload(_in_period, inline="always")
+def _by_type(value: Any, t: int) -> Any:
+    def of_array(value: Any, t: int) -> Any:
+        return value[t]
+
+    def of_number(value: Any, t: int) -> Any:
+        return value
+
+    return of_array if hasattr(value, "ndim") else of_number
+
+
 @inner
 def fill_log_probabilities(
     family: int,
     counts: np.ndarray,
     means: np.ndarray,
-    dispersion: float,
+    dispersion: Any,
     terms: np.ndarray,
     by_mean: np.ndarray,
     by_dispersion: np.ndarray,
@@ -152,10 +187,10 @@ def fill_log_probabilities(
             by_dispersion[t] = 0.0
         return
     # A fixed shape is the same distribution with omega = mean / size.
-    omega_at_zero = dispersion if family == MOVING_SHAPE else 0.0
-    omega_per_mean = dispersion - omega_at_zero
     for t in range(counts.size):
-        mean = means[t]
+        mean, spread = means[t], _in_period(dispersion, t)
+        omega_at_zero = spread if family == MOVING_SHAPE else 0.0
+        omega_per_mean = spread - omega_at_zero
         value, slope, by_omega = _negative_binomial(
             counts[t], mean, omega_at_zero + omega_per_mean * mean
         )
@@ -170,7 +205,7 @@ def draw_count(family: int, mean: float, dispersion: float, rng: np.random.Gener
     """Draw one count, as a Poisson whose rate is gamma-distributed."""
     omega = dispersion * mean if family == FIXED_SHAPE else dispersion
     rate = mean
-    if family != POISSON and omega > _MIN_OMEGA:
+    if family != POISSON and omega > _MIN_OMEGA and mean > 0:
         rate = omega * rng.standard_gamma(mean / omega)
     if rate < 1e10:
         return float(rng.poisson(rate))
@@ -178,6 +213,8 @@ def draw_count(family: int, mean: float, dispersion: float, rng: np.random.Gener
     return np.floor(rate + math.sqrt(rate) * rng.standard_normal() + 0.5)
 
 
-def conditional_variance(family: int, mean: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
+def conditional_variance(family: int, mean: Any, dispersion: Any, pool: Any) -> np.ndarray:
     """Return the variance of a count given its mean."""
+    if family == BETA_BINOMIAL:
+        return mean * (1 - mean / np.maximum(pool, 1)) * (1 + (pool - 1) * dispersion)
     return mean * (1 + (dispersion * mean if family == FIXED_SHAPE else dispersion))

@@ -8,7 +8,10 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core.caching import FunctionCache
+from llvmlite import binding as llvm
+from llvmlite import ir
+from numba.core import cgutils
+from numba.core.caching import FunctionCache, NullCache
 from numba.core.ccallback import CFunc
 from numba.extending import intrinsic
 
@@ -23,10 +26,9 @@ POINTER_FUNCTION = numba.types.float64(DOUBLES, DOUBLES, DOUBLES)
 
 
 @cache
-def _announce() -> None:
-    logging.getLogger("senbd_bayes").warning(
-        "senbd_bayes is compiling its loops. This happens once; later runs load them from disk."
-    )
+def announce(message: str) -> None:
+    """Explain a wait, once in a process."""
+    logging.getLogger("senbd_bayes").warning(message)
 
 
 class _AnnouncingCache(FunctionCache):
@@ -35,14 +37,32 @@ class _AnnouncingCache(FunctionCache):
     def load_overload(self, signature: Any, context: Any) -> Any:
         loaded = super().load_overload(signature, context)
         if loaded is None:
-            _announce()
+            announce(
+                "senbd_bayes is compiling its loops. This happens once; later runs load them from "
+                "disk."
+            )
         return loaded
+
+
+class _NoCache(NullCache):
+    def load_overload(self, signature: Any, context: Any) -> None:
+        announce(
+            "senbd_bayes is compiling its loops, and can write neither to its own folder nor to "
+            "the home folder. To keep them for next time, set NUMBA_CACHE_DIR to a writable one."
+        )
+
+
+def _disk_cache(function: Callable[..., Any]) -> Any:
+    try:
+        return _AnnouncingCache(function)
+    except RuntimeError:  # Numba found no folder that it can write to.
+        return _NoCache()
 
 
 def compiled(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls: on first use, cached on disk, free of the GIL."""
     dispatcher = _compile(function, nogil=True)
-    dispatcher._cache = _AnnouncingCache(function)
+    dispatcher._cache = _disk_cache(function)
     return dispatcher
 
 
@@ -71,11 +91,60 @@ def c_callable(signature: Any) -> Callable[[Callable[..., Any]], Callable[[], in
         def build() -> Any:
             types = (signature.args, signature.return_type)
             callback: Any = CFunc(function, types, {}, {"error_model": "numpy"})
-            callback._cache = _AnnouncingCache(function)
+            callback._cache = _disk_cache(function)
             callback.compile()
             return callback
 
         return lambda: build().address
+
+    return decorate
+
+
+def array_type(ndim: int, dtype: Any = numba.types.float64) -> Any:
+    """Return the type that any array of so many axes converts to, whatever its layout."""
+    return numba.types.Array(dtype, ndim, "A", readonly=True)
+
+
+def linked(signature: Any) -> Callable[[Callable[..., Any]], Any]:
+    """Compile a function once, for other compiled code to call by name.
+
+    Numba otherwise copies a callee into each caller and optimises it there again, which PyTensor's
+    nested functions would do several times for every model. Run the result's `load` before any
+    caller, which may come from the disk cache.
+    """
+
+    def decorate(function: Callable[..., Any]) -> Any:
+        dispatcher = compiled(function)
+        symbol = f"senbd_bayes_{function.__qualname__}"
+
+        @cache
+        def load() -> None:
+            dispatcher.compile(signature)
+            result = dispatcher.overloads[signature.args]
+            address = result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
+            llvm.add_symbol(symbol, address)
+
+        def generate(context: Any, builder: Any, called: Any, arguments: Any) -> Any:
+            given = zip(cgutils.unpack_tuple(builder, arguments[0]), called.args[0], strict=True)
+            values = [
+                context.cast(builder, value, kind, wanted)
+                for (value, kind), wanted in zip(given, signature.args, strict=True)
+            ]
+            types, convention = (signature.return_type, signature.args), context.call_conv
+            callee = cgutils.get_or_insert_function(
+                builder.module, convention.get_function_type(*types), symbol
+            )
+            status, result = convention.call_function(builder, callee, *types, values)
+            with cgutils.if_unlikely(builder, status.is_error):
+                convention.return_status_propagate(builder, status)
+            return result
+
+        def call(typing_context: Any, *arguments: Any) -> Any:
+            return signature.return_type(numba.types.StarArgTuple.from_types(arguments)), generate
+
+        caller = intrinsic(call)
+        caller.load, caller.symbol, caller.sources = load, symbol, dispatcher.sources
+        return caller
 
     return decorate
 
@@ -85,8 +154,6 @@ def call_address(typing_context: Any, address: Any, point: Any, out: Any, data: 
     """Call the `POINTER_FUNCTION` at an integer address on three contiguous arrays."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        from llvmlite import ir
-
         pointers = [
             context.make_array(kind)(context, builder, array).data
             for kind, array in zip(signature.args[1:], arguments[1:], strict=True)
@@ -114,7 +181,7 @@ def _stamp(function: Callable[..., Any]) -> frozenset[str]:
         *(
             value.sources
             for value in function.__globals__.values()
-            if isinstance(value, numba.core.dispatcher.Dispatcher) and hasattr(value, "sources")
+            if "sources" in getattr(value, "__dict__", ())
         )
     )
     function.__qualname__ += f"_{source_digest(sources)}"

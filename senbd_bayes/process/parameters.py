@@ -9,42 +9,31 @@ from typing import Any
 
 import numpy as np
 
-from senbd_bayes.process.kernels import EXPONENTIAL, POWER, total_weight
+from senbd_bayes.process.domains import FRACTION, NOT_NEGATIVE, POSITIVE, REAL, Domain
+from senbd_bayes.process.kernels import KERNELS
 
 # Each alternative name and the natural parameter whose place it takes.
 NATURAL_NAME = {"K0": "omega", "L0": "nu", "beta": "decay", "size": "inverse_size"}
 PAPER_ONLY = ("K0", "L0", "beta")
 NATURAL_ONLY = ("omega", "nu", "decay")
 
-# Brackets mark the ends that are allowed, as in the mathematics.
-_DOMAINS = {
-    "M0": ("(", 0.0, np.inf, ")"),
-    "nu": ("[", 0.0, np.inf, ")"),
-    "branching": ("[", 0.0, np.inf, ")"),
-    "decay": ("[", 0.0, 1.0, ")"),
-    "gamma": ("(", 1.0, np.inf, "]"),
-    "omega": ("[", 0.0, np.inf, ")"),
-    "inverse_size": ("[", 0.0, np.inf, ")"),
-    "coef": ("(", -np.inf, np.inf, ")"),
-    **dict.fromkeys(NATURAL_NAME, ("(", 0.0, np.inf, "]")),
+DOMAINS = {
+    "M0": POSITIVE,
+    **dict.fromkeys(["nu", "branching", "omega", "inverse_size"], NOT_NEGATIVE),
+    **dict.fromkeys(["coef", "nu_coef"], REAL),
+    "rho": FRACTION,
+    **{kernel.parameter: kernel.domain for kernel in KERNELS.values()},
+    **dict.fromkeys(NATURAL_NAME, Domain("(", 0.0, np.inf, "]")),
 }
 
 
-def domain(name: str) -> tuple[float, float]:
-    """Return the ends of a parameter's range."""
-    return _DOMAINS[name][1:3]
-
-
-def check_value(name: str, value: Any) -> np.ndarray:
+def check_value(name: str, value: Any, domain: Domain | None = None) -> np.ndarray:
     """Return a parameter's value as floats, or raise if it lies outside its range."""
-    opening, lower, upper, closing = _DOMAINS[name]
-    array = np.asarray(value)
+    domain, array = domain or DOMAINS[name], np.asarray(value)
     if array.dtype.kind not in "iuf":
         raise ValueError(f"{name} must be a number, not {value!r}.")
-    above = array >= lower if opening == "[" else array > lower
-    below = array <= upper if closing == "]" else array < upper
-    if not np.all(above & below):
-        raise ValueError(f"{name} must lie in {opening}{lower:g}, {upper:g}{closing}, not {value}.")
+    if not np.all(domain.holds(array)):
+        raise ValueError(f"{name} must lie in {domain}, not {value}.")
     return array.astype(float)
 
 
@@ -66,9 +55,11 @@ def check_names(given: Collection[str], known: Collection[str], owner: str) -> N
 
 
 def _total_weight(values: Mapping[str, Any], xp: Any) -> Any:
-    if "gamma" in values:
-        return total_weight(POWER, values["gamma"], xp)
-    return total_weight(EXPONENTIAL, values["decay"], xp)
+    """Return W, or None if no kernel's parameter is among the values."""
+    for kernel in KERNELS.values():
+        if kernel.fitted and kernel.parameter in values:
+            return kernel.fitted.total_weight(values[kernel.parameter], xp)
+    return None
 
 
 def to_natural(values: Mapping[str, Any], xp: Any = np) -> dict[str, Any]:
@@ -92,8 +83,8 @@ def alternatives(natural: Mapping[str, Any], xp: Any = np) -> dict[str, Any]:
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         if "omega" in natural:
             values["K0"] = M0 / natural["omega"]
-        if "nu" in natural:
-            values["L0"] = _total_weight(natural, xp) * M0 / natural["nu"]
+        if "nu" in natural and (weight := _total_weight(natural, xp)) is not None:
+            values["L0"] = weight * M0 / natural["nu"]
         if "decay" in natural:
             values["beta"] = -xp.log(natural["decay"])
         if "inverse_size" in natural:

@@ -30,14 +30,14 @@ def _draw_log_gamma(shape: float, rng: np.random.Generator) -> float:
     return math.log(rng.standard_gamma(shape + 1)) - rng.standard_exponential() / shape
 
 
-def term_log_probability(drawn: Floats, red: Floats, n0: float, N: int, omega: float) -> Floats:
+def term_log_probability(drawn: Floats, red: Floats, n0: float, N: Any, omega: Any) -> Floats:
     """Return log P(`drawn` of N balls are red), for an urn of n0 that starts with 0 < red < n0.
 
     The usual sum of log-gammas loses six digits or more at N = 1e9. Here each is split into
     k log k - k and a small remainder. The large parts cancel on paper, leaving
     deviances from the share of red in the urn after the term.
     """
-    white, draws = n0 - red, np.array(float(N))
+    white, draws = n0 - red, np.asarray(N, dtype=float)
     balls_after = n0 + N * omega
     surprise = (drawn * white - (N - drawn) * red) / balls_after
     red_after = (red + drawn * omega) / balls_after
@@ -49,17 +49,27 @@ def term_log_probability(drawn: Floats, red: Floats, n0: float, N: int, omega: f
         - _deviance(drawn, N * red_after, surprise)
         - _deviance(N - drawn, N * white_after, -surprise)
     )
-    if omega <= _NEGLIGIBLE * n0:
-        return binomial
-    alpha, beta, total = red / omega, white / omega, np.array(n0 / omega)
-    return (
-        binomial
-        + _rising_remainder(alpha, drawn)
+    correlated = omega > _NEGLIGIBLE * n0
+    omega = np.where(correlated, omega, 1.0)
+    alpha, beta, total = red / omega, white / omega, n0 / omega
+    correction = (
+        _rising_remainder(alpha, drawn)
         + _rising_remainder(beta, N - drawn)
         - _rising_remainder(total, draws)
         - _deviance(alpha, total * red_after, -surprise)
         - _deviance(beta, total * white_after, surprise)
     )
+    return binomial + np.where(correlated, correction, 0.0)
+
+
+def share_log_probability(counts: Floats, pool: Floats, share: Floats, rho: Floats) -> Floats:
+    """Return the beta-binomial's log-probability from its mean share and its correlation."""
+    certain = (share <= 0) | (share >= 1) | (pool == 0)
+    possible = (counts >= 0) & (counts <= pool)
+    drawn, N = np.where(possible, counts, 0), np.maximum(pool, 1)
+    terms = term_log_probability(drawn, np.where(certain, 0.5, share), 1.0, N, rho / (1 - rho))
+    terms = np.where(certain, np.where(counts == share * pool, 0.0, -np.inf), terms)
+    return np.where(possible, terms, -np.inf)
 
 
 def _deviance(value: Floats, mean: Floats, difference: Floats) -> Floats:

@@ -1,16 +1,15 @@
 """Free-running paths of the discrete processes: the one simulator behind checks and forecasts."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from senbd_bayes.process.distributions import draw_count
-from senbd_bayes.process.jit import compiled
-from senbd_bayes.process.kernels import fill_kernels
-from senbd_bayes.process.layout import Structure, parameter_blocks, table_blocks
-from senbd_bayes.process.likelihood import Filter
-from senbd_bayes.process.recursion import advance, excitation, fill_baseline
+from senbd_bayes.process.distributions import BETA_BINOMIAL, draw_count
+from senbd_bayes.process.dynamics import Dynamics, row_of, with_axes
+from senbd_bayes.process.jit import compiled, inner
+from senbd_bayes.process.polya import draw_term
+from senbd_bayes.process.recursion import Inputs, advance, entry, mean_at, per_series
 
 # Whole numbers are exact in double precision up to 9e15.
 EXPLOSION_LIMIT = 1e15
@@ -21,12 +20,14 @@ class Paths(NamedTuple):
     """Simulated counts and their conditional means, on (path, series, period).
 
     `survived` is the number of periods before a path reached `EXPLOSION_LIMIT`. A series that
-    reaches the limit is held at or below it, so nothing overflows.
+    reaches the limit is held at or below it, so nothing overflows. `capped` marks the paths that
+    were held to a ceiling.
     """
 
     counts: np.ndarray
     means: np.ndarray
     survived: np.ndarray
+    capped: np.ndarray
 
     @property
     def exploded(self) -> np.ndarray:
@@ -34,36 +35,57 @@ class Paths(NamedTuple):
         return self.survived < self.counts.shape[-1]
 
 
+@inner
+def _draw(family: int, mean: float, spread: float, pool: float, rng: np.random.Generator) -> float:
+    if family != BETA_BINOMIAL:
+        return draw_count(family, mean, spread, rng) if mean < EXPLOSION_LIMIT else mean
+    if not 0 < mean < pool:
+        return mean
+    return float(draw_term(mean / pool, 1.0, int(pool), spread / (1 - spread), rng))
+
+
 @compiled
 def _simulate(
-    structure: Structure,
-    vectors: np.ndarray,
+    family: int,
+    cap: float,
+    arrays: Any,
+    dispersion: np.ndarray,
+    pool: np.ndarray,
     states: np.ndarray,
-    table: np.ndarray,
-    given: int,
+    known: np.ndarray,
+    ceiling: np.ndarray,
     rng: np.random.Generator,
     paths: Paths,
 ) -> None:
-    series, periods = structure.series, table.shape[1]
-    known, _, exposure, design = table_blocks(table, series)
-    for path in range(vectors.shape[0]):
-        M0, branching, shape, dispersion, coef = parameter_blocks(vectors[path], series)
-        state, counts = states[path], paths.counts[path]
-        means = paths.means[path % paths.means.shape[0]]
-        kernels = fill_kernels(structure.kernel, shape, state.shape[1])
-        fill_baseline(M0, coef, exposure, design, means)
+    series, periods = known.shape
+    baseline, nu, shares, rates, edges, strengths = arrays
+    fed, inflow = np.empty(series), np.empty(series)
+    for path in range(len(states)):
+        inputs = Inputs(
+            baseline[row_of(baseline, path)],
+            nu[row_of(nu, path)],
+            per_series(shares[row_of(shares, path)], series),
+            per_series(rates[row_of(rates, path)], series),
+            edges,
+            strengths[row_of(strengths, path)],
+            cap,
+        )
+        state, spread = states[path], dispersion[row_of(dispersion, path)]
+        counts, means = paths.counts[path], paths.means[row_of(paths.means, path)]
         for t in range(periods):
             for i in range(series):
-                count = mean = means[i, t] + excitation(kernels, state, i)
-                if t < given and not math.isnan(known[i, t]):
-                    count = known[i, t]
-                elif mean < EXPLOSION_LIMIT:
-                    count = draw_count(structure.family, mean, dispersion[i], rng)
+                size, count = entry(pool, i, t), known[i, t]
+                mean = size * mean_at(inputs, state, i, t)
+                if math.isnan(count):
+                    count = _draw(family, mean, entry(spread, i, t), size, rng)
+                if count > entry(ceiling, i, t):
+                    count, paths.capped[path] = entry(ceiling, i, t), True
                 if not count < EXPLOSION_LIMIT:
                     count = EXPLOSION_LIMIT
                     paths.survived[path] = min(paths.survived[path], t)
                 counts[i, t], means[i, t] = count, min(mean, EXPLOSION_LIMIT)
-            advance(kernels, branching, counts, t, state)
+                fed[i] = count / max(size, 1.0)
+            advance(inputs, state, fed, inflow)
 
 
 def check_size(paths: int, periods: int) -> None:
@@ -76,23 +98,36 @@ def check_size(paths: int, periods: int) -> None:
 
 
 def simulate_paths(
-    start: Filter,
-    table: np.ndarray,
+    dynamics: Dynamics,
+    history: np.ndarray,
+    known: np.ndarray,
     rng: np.random.Generator,
-    given: int = 0,
+    *,
     keep_means: bool = False,
+    ceiling: Any = np.inf,
 ) -> Paths:
-    """Carry each parameter vector of `start` on from its own state, over the table's periods.
+    """Carry each draw on from its own history, drawing the counts that are NaN in `known`.
 
-    The table's counts are used for the first `given` periods. Without `keep_means`, only the last
-    path's means are kept.
+    `known` and `ceiling` are on (series, period). Without `keep_means`, only the last path's means
+    are kept.
     """
-    number, shape = len(start.vectors), (start.structure.series, table.shape[1])
-    check_size(number, math.prod(shape))
+    number = len(history)
+    check_size(number, known.size)
     paths = Paths(
-        np.empty((number, *shape)),
-        np.empty((number if keep_means else 1, *shape)),
-        np.full(number, table.shape[1]),
+        np.empty((number, *known.shape)),
+        np.empty((number if keep_means else 1, *known.shape)),
+        np.full(number, known.shape[1]),
+        np.zeros(number, dtype=bool),
     )
-    _simulate(start.structure, start.vectors, start.states, table.copy(), given, rng, paths)
+    family, arrays = dynamics.family, dynamics.recursion_arrays
+    given = history, with_axes(known, 2), with_axes(ceiling, 2)
+    _simulate(
+        family.code, family.cap, arrays, dynamics.dispersion, dynamics.pool, *given, rng, paths
+    )
     return paths
+
+
+def draw_given_means(dynamics: Dynamics, means: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Draw a count for each of the means on (draw, series, period), independently."""
+    frozen, unknown = dynamics.frozen_at(means), np.full(means.shape[1:], np.nan)
+    return simulate_paths(frozen, frozen.empty_history(*means.shape[:2]), unknown, rng).counts

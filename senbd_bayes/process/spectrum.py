@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from senbd_bayes.process.kernels import POWER, kernel_states
+from senbd_bayes.process.kernels.power import POWER
 
 # Memory is followed this far; what lies beyond adds nothing to the moments in double precision.
 _MEMORY = 10**8
@@ -14,7 +14,7 @@ def power_law_autocovariance(nu: float, gamma: float, lags: int) -> np.ndarray:
     The counts are a linear filter of their uncorrelated one-step errors, so this is the cosine
     transform of ``1 / |1 - nu D(f)|^2``, with D the kernel's transfer function.
     """
-    rates, weights = kernel_states(POWER, gamma, _MEMORY)
+    weights, rates = POWER.memory(np.asarray(gamma), _MEMORY, np)
     # Panels shrink towards the peak at zero frequency, and none spans more than two oscillations.
     edges = np.union1d(np.geomspace(1e-12, np.pi, 90), np.linspace(0, np.pi, lags // 4 + 2))
     nodes, node_weights = np.polynomial.legendre.leggauss(16)

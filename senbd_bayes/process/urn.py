@@ -12,11 +12,11 @@ from senbd_bayes.data.counts import as_count_values
 from senbd_bayes.errors import DataError, ReliabilityWarning
 from senbd_bayes.process.arguments import check_count, check_number
 from senbd_bayes.process.discrete import DiscreteProcess
-from senbd_bayes.process.jit import compiled, inner
-from senbd_bayes.process.kernels import KERNELS, count_states, fill_kernels, total_weight
-from senbd_bayes.process.polya import draw_term, term_log_probability
-from senbd_bayes.process.recursion import advance, excitation
-from senbd_bayes.process.simulation import check_size
+from senbd_bayes.process.distributions import FAMILIES
+from senbd_bayes.process.dynamics import Drivers, Dynamics
+from senbd_bayes.process.kernels import KERNELS
+from senbd_bayes.process.polya import term_log_probability
+from senbd_bayes.process.simulation import check_size, simulate_paths
 
 # Numba's binomial takes log(1 - p), which misplaces a small mean by up to N * 1e-16.
 _MAX_DRAWS = 10**12
@@ -133,15 +133,16 @@ class UrnProcess:
             If the urn fills with red. The paths go on, with a count of `N` while it is full.
         """
         check_size(check_count("paths", paths), check_count("periods", periods))
-        counts = np.empty((paths, periods), dtype=np.int64)
-        rng = np.random.default_rng(random_seed)
-        first_full = _simulate(*self._recursion(), self.omega, rng, counts)
-        if filled := np.count_nonzero(first_full < periods):
+        dynamics, rng = self._dynamics(periods), np.random.default_rng(random_seed)
+        history, unknown = dynamics.empty_history(paths, 1), np.full((1, periods), np.nan)
+        drawn = simulate_paths(dynamics, history, unknown, rng, keep_means=True)
+        counts, full = drawn.counts[:, 0].astype(np.int64), drawn.means[:, 0] == self.N
+        if filled := np.count_nonzero(full.any(axis=1)):
             warnings.warn(
                 f"The urn filled with red in {filled} of {paths} paths, first at time "
-                f"{first_full.min()}. While it is full every count is N = {self.N}, and limit() "
-                f"(nu = {self.limit().nu:.3g}) does not describe it. To avoid that, lower "
-                "omega_tilde, or raise n0 and N together.",
+                f"{full.any(axis=0).argmax()}. While it is full every count is N = {self.N}, and "
+                f"limit() (nu = {self.limit().nu:.3g}) does not describe it. To avoid that, "
+                "lower omega_tilde, or raise n0 and N together.",
                 ReliabilityWarning,
                 stacklevel=2,
             )
@@ -176,7 +177,8 @@ class UrnProcess:
                 f"N = {self.N} draws of a term. Use an urn with N of at least "
                 f"{np.nanmax(drawn):.0f}."
             )
-        red = _red_balls(*self._recursion(), drawn.copy())
+        dynamics = self._dynamics(drawn.size)
+        red = dynamics.means(dynamics.empty_history(1, 1), drawn[None])[0, 0] / self.N * self.n0
         full = red == self.n0
         if full.any():
             warnings.warn(
@@ -192,67 +194,10 @@ class UrnProcess:
         terms[mixed] = term_log_probability(drawn[mixed], red[mixed], self.n0, self.N, self.omega)
         return terms[scored]
 
-    def _recursion(self) -> tuple[int, np.ndarray, np.ndarray, float, float, int]:
-        """Return the loops' arguments. They count in balls, so branching is omega_tilde W."""
+    def _dynamics(self, periods: int) -> Dynamics:
         limit = self.limit()
         kernel = KERNELS[limit.kernel]
-        shapes = np.array([getattr(limit, kernel.parameter)])
-        branching = self.omega_tilde * total_weight(kernel.code, shapes)
-        return kernel.code, shapes, branching, self.theta0, self.n0, self.N
-
-
-@inner
-def _capped(red: float, n0: float) -> float:
-    # The kernel's weights are rounded, which must not leave a sliver of white in a full urn.
-    return red if red < n0 * (1 - 1e-15) else n0
-
-
-@compiled
-def _simulate(
-    kind: int,
-    shapes: np.ndarray,
-    branching: np.ndarray,
-    theta0: float,
-    n0: float,
-    N: int,
-    omega: float,
-    rng: np.random.Generator,
-    counts: np.ndarray,
-) -> np.ndarray:
-    """Fill `counts`; return when each path's urn was first full, or its length if never."""
-    paths, periods = counts.shape
-    kernels = fill_kernels(kind, shapes, count_states(kind, periods))
-    first_full = np.full(paths, periods)
-    for path in range(paths):
-        state, events = np.zeros((1, kernels.shape[2])), counts[path : path + 1]
-        for t in range(periods):
-            red = _capped(theta0 + excitation(kernels, state, 0), n0)
-            if red < n0:
-                events[0, t] = draw_term(red, n0, N, omega, rng)
-            else:
-                events[0, t] = N
-                first_full[path] = min(first_full[path], t)
-            advance(kernels, branching, events, t, state)
-    return first_full
-
-
-@compiled
-def _red_balls(
-    kind: int,
-    shapes: np.ndarray,
-    branching: np.ndarray,
-    theta0: float,
-    n0: float,
-    N: int,
-    counts: np.ndarray,
-) -> np.ndarray:
-    """Return theta_t for each term, replacing missing counts by their means on the way."""
-    kernels = fill_kernels(kind, shapes, count_states(kind, counts.size))
-    state, events = np.zeros((1, kernels.shape[2])), counts.reshape(1, -1)
-    red = np.empty(counts.size)
-    for t in range(counts.size):
-        red[t] = _capped(theta0 + excitation(kernels, state, 0), n0)
-        if math.isnan(events[0, t]):
-            events[0, t] = N * red[t] / n0
-        advance(kernels, branching, events, t, state)
-    return red
+        rho = self.omega / (self.n0 + self.omega)
+        shape = getattr(limit, kernel.parameter)
+        drivers = Drivers(self.theta0 / self.n0, limit.nu, shape, rho, pool=self.N)
+        return Dynamics.of(FAMILIES["beta_binomial"], kernel, drivers, periods)

@@ -12,10 +12,10 @@ from senbd_bayes.errors import ReliabilityWarning
 from senbd_bayes.evaluation.checks import Check, check
 from senbd_bayes.evaluation.comparison import compare
 from senbd_bayes.evaluation.excitation import Evidence, excitation_evidence
-from senbd_bayes.models.estimate import MapEstimate, find_map
-from senbd_bayes.models.fit import Fit
-from senbd_bayes.models.prior_draws import draw_prior
-from senbd_bayes.models.sampling import Seed, integer_seed
+from senbd_bayes.fits.estimate import MapEstimate
+from senbd_bayes.fits.fit import Fit
+from senbd_bayes.fits.protocol import Values, rows_in
+from senbd_bayes.inference.seeds import Seed, integer_seed
 from senbd_bayes.reporting.sensitivity import power_scaling
 
 # Each replicate is refitted, so long data gets fewer than the usual thousand.
@@ -39,7 +39,7 @@ class Analysis:
     @cached_property
     def excited(self) -> str | None:
         """The best fit that estimates nu, or else the best that fixes it; None if none has nu."""
-        names = [name for name, fit in self.fits.items() if fit._spec.kernel is not None]
+        names = [name for name, fit in self.fits.items() if fit.draws.process.kernel is not None]
         return min(names, key=lambda name: not estimates_nu(self.fits[name]), default=None)
 
     @property
@@ -50,12 +50,12 @@ class Analysis:
     @cached_property
     def evidence(self) -> Evidence | None:
         """The verdict on excitation; None if no fit can give one."""
-        return excitation_evidence(self.fits[self.featured]._spec)
+        return excitation_evidence(self.fits[self.featured].draws.process)
 
     @cached_property
-    def estimates(self) -> dict[str, MapEstimate]:
+    def estimates(self) -> dict[str, MapEstimate | None]:
         """Each fit's MAP."""
-        return {name: find_map(fit._spec) for name, fit in self.fits.items()}
+        return {name: fit.draws.definition.find_map() for name, fit in self.fits.items()}
 
     @cached_property
     def sensitivity(self) -> pd.DataFrame | None:
@@ -80,8 +80,10 @@ def analyse(
             'A report needs a fit from model.sample(), or a dictionary such as {"senbd": fit}.'
         )
     first = next(iter(named.values()))
-    seed = first._seed if random_seed is None else integer_seed(random_seed)
-    replicates = int(np.clip(_REPLICATED_COUNTS // first._spec.values.size, 200, 1000))
+    seed = first.draws.seed if random_seed is None else integer_seed(random_seed)
+    replicates = int(
+        np.clip(_REPLICATED_COUNTS // first.draws.process.record.values.size, 200, 1000)
+    )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ReliabilityWarning)  # The findings say the same.
         if comparison is None:
@@ -93,10 +95,17 @@ def analyse(
 
 def estimates_nu(fit: Fit) -> bool:
     """Return whether the strength of excitation is free."""
-    return any(parameter.natural_name in ("nu", "branching") for parameter in fit._spec.free)
+    strengths = [
+        p for p in fit.draws.definition.parameters if p.natural_name in ("nu", "branching")
+    ]
+    return bool(np.ptp(fit.draws.nu)) and all(p.fixed is None for p in strengths)
 
 
-def prior_draws(fit: Fit) -> dict[str, np.ndarray]:
+def prior_draws(fit: Fit) -> Values | None:
     """Draw every parameter from its prior; nu is 0 without excitation."""
-    count = 4000 if fit._spec.several else 40_000  # Spectral radii are slow.
-    return draw_prior(fit._spec, count, np.random.default_rng(fit._seed))
+    definition = fit.draws.definition
+    # Spectral radii are slow, and so are large arrays.
+    count = 40_000 if all(p.allowed.size < 4 for p in definition.parameters) else 4000
+    if (stated := definition.draw_prior(count, np.random.default_rng(fit.draws.seed))) is None:
+        return None
+    return {"nu": np.zeros(rows_in(stated))} | definition.derive(stated)

@@ -8,8 +8,8 @@ from arviz_stats.base import array_stats
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from senbd_bayes.models.fit import Fit, median_and_interval, require_fit
-from senbd_bayes.process.kernels import lag_shares
+from senbd_bayes.fits.draws import median_and_interval
+from senbd_bayes.fits.fit import Fit, draws_of
 from senbd_bayes.reporting import canvas
 from senbd_bayes.reporting.analysis import prior_draws
 from senbd_bayes.reporting.canvas import BLUE, GREY, RED, Target
@@ -32,9 +32,9 @@ def plot_nu(fit: Fit, *, ax: Target = None) -> Figure:
     -------
     matplotlib.figure.Figure
     """
-    if require_fit(fit)._spec.kernel is None:
+    if draws_of(fit).process.kernel is None:
         raise ValueError(f"{fit.model.title} has no excitation, so there is no nu to plot.")
-    nu = fit._draws["nu"]
+    nu = fit.draws.named["nu"]
     if not np.ptp(nu):
         raise ValueError(f"nu is fixed at {nu[0]:g}, so it has no posterior to plot.")
     (one,) = canvas.panels(ax, 1, canvas.HALF)
@@ -44,7 +44,8 @@ def plot_nu(fit: Fit, *, ax: Target = None) -> Figure:
     one.plot(grid, density, color=BLUE, lw=2, label="Posterior", zorder=3)
     inside = (lower <= grid) & (grid <= upper)
     one.fill_between(grid[inside], density[inside], color=BLUE, alpha=0.2, lw=0, label="90%")
-    one.plot(*_density(prior_draws(fit)["nu"], top), color=GREY, lw=1.5, label="Prior")
+    if (prior := prior_draws(fit)) is not None:
+        one.plot(*_density(prior["nu"], top), color=GREY, lw=1.5, label="Prior")
     one.axvline(1, color=RED, lw=1.2, ls="--", label="Critical")
     one.set(xlim=(0, top), ylim=(0, None))
     title = f"{fit.model.title}: P(ν < 1) {chance(fit.prob_steady)}"
@@ -79,15 +80,15 @@ def plot_kernel(fit: Fit, *, ax: Target = None, series: Hashable = None) -> Figu
     -------
     matplotlib.figure.Figure
     """
-    spec = require_fit(fit)._spec
+    spec = draws_of(fit).process
     if spec.kernel is None:
         raise ValueError(f"{fit.model.title} has no excitation, so there is no kernel to plot.")
-    names = spec.counts.columns
-    shapes = fit._draws[spec.kernel.parameter].reshape(-1, len(names), 1)
-    if series is not None:
-        shapes = shapes[:, [canvas.series_position(names, series)]]
+    names = spec.record.counts.columns
     lags = np.arange(1, _MOST_LAGS + 1)
-    shares = lag_shares(spec.kernel.code, shapes, lags - 1)
+    shares = spec.kernel.lag_shares(spec.drivers(fit.draws.stated, slice(0, 1)).shape, _MOST_LAGS)
+    shares = shares.reshape(-1, *shares.shape[-2:]) if shares.ndim > 1 else shares[None, None]
+    if series is not None:
+        shares = shares[:, [min(canvas.series_position(names, series), shares.shape[1] - 1)]]
     median, lower, upper = median_and_interval(shares, 0.9)
     shown = max(6, int((upper > 0.03 * median[:, :1]).sum(axis=1).max()))
     lags, median, lower, upper = (part[..., :shown] for part in (lags, median, lower, upper))
@@ -137,14 +138,15 @@ def plot_branching(fit: Fit, *, ax: Target = None) -> Figure:
     -------
     matplotlib.figure.Figure
     """
-    spec = require_fit(fit)._spec
-    if spec.edges is None:
+    spec = draws_of(fit).process
+    matrices = [p for p in spec.parameters if p.name == "branching"]
+    if not matrices:
         raise ValueError(
             "plot_branching needs a fit of MultiSENBD or MultiHawkes. For one series use plot_nu."
         )
-    names = [canvas.short(name, 20) for name in spec.counts.columns]
+    names = [canvas.short(name, 20) for name in spec.record.counts.columns]
     places = np.arange(len(names))
-    median = np.where(spec.edges, np.median(fit._draws["branching"], axis=0), np.nan)
+    median = np.where(matrices[0].allowed, np.median(fit.draws.named["branching"], axis=0), np.nan)
     top = max(np.nan_to_num(median).max(), 0.1)
     (one,) = canvas.panels(ax, 1, branching_size(len(names)))
     colours = matplotlib.colormaps["Blues"].with_extremes(bad="#cfd3d8")

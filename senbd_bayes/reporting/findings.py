@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from senbd_bayes.evaluation.checks import TAIL, Check
-from senbd_bayes.models.fit import Fit, median_and_interval
+from senbd_bayes.fits.draws import median_and_interval
+from senbd_bayes.fits.fit import Fit
 from senbd_bayes.reporting.analysis import Analysis, estimates_nu, prior_draws
 from senbd_bayes.reporting.sensitivity import SENSITIVE, boxed, unmoved
 from senbd_bayes.reporting.wording import (
@@ -68,7 +69,7 @@ def _ranking(analysis: Analysis) -> Finding:
     ]
     if 2 * error < gap < 4:
         sentences.append("Still, a margin under 4 makes little difference to predictions.")
-    if analysis.fits[analysis.best]._spec.kernel is None:
+    if analysis.fits[analysis.best].draws.process.kernel is None:
         sentences.append("This model has no self-excitation.")
     ranked_by = "LFO" if "elpd_lfo" in table else "LOO"
     doubtful = table.index[table["warnings"].str.contains(f"{ranked_by} is unreliable")]
@@ -81,7 +82,7 @@ def _ranking(analysis: Analysis) -> Finding:
 def _excitation(analysis: Analysis) -> Finding:
     name, evidence = analysis.featured, analysis.evidence
     fit = analysis.fits[name]
-    spec, nu = fit._spec, fit._draws["nu"]
+    spec, nu = fit.draws.process, fit.draws.named["nu"]
     if evidence is None:
         if spec.kernel is None:
             reason = "No model here lets one event cause another. Fit SE-NBD to find out."
@@ -104,7 +105,7 @@ def _excitation(analysis: Analysis) -> Finding:
         )
     meaning = (
         f"each generation of events is in the long run ν = {median} times the last"
-        if spec.several
+        if spec.record.series_dims
         else f"each event directly causes ν = {median} further events on average"
     )
     sentences = [
@@ -113,7 +114,7 @@ def _excitation(analysis: Analysis) -> Finding:
         "explains.",
     ]
     for rival in _rivals(analysis):
-        figures = map(number, median_and_interval(analysis.fits[rival]._draws["nu"], 0.9))
+        figures = map(number, median_and_interval(analysis.fits[rival].draws.named["nu"], 0.9))
         sentences.append(
             "{}, which may predict as well, gives ν = {} ({} to {}).".format(
                 quoted(rival), *figures
@@ -125,10 +126,12 @@ def _excitation(analysis: Analysis) -> Finding:
             "But this model is Poisson and fails its check of overdispersion, and overdispersion "
             "can pass for excitation. Go by a negative binomial model such as SE-NBD."
         )
-    if analysis.fits[analysis.best]._spec.kernel is None:
+    if analysis.fits[analysis.best].draws.process.kernel is None:
         doubts.append(f"Yet {quoted(analysis.best)}, which has none, predicts better.")
     sentences += doubts
-    if spec.exposure is None and not spec.baseline.names:
+    if not np.ptp(
+        spec.dynamics(spec.drivers(fit.draws.spread(1), slice(None))).baseline, axis=-1
+    ).any():
         sentences.append("The baseline is constant, so a trend or season can pass for excitation.")
     headline = "Self-excitation is in doubt." if doubts else "The data shows self-excitation."
     return Finding(headline, " ".join(sentences), bool(doubts))
@@ -143,7 +146,7 @@ def _rivals(analysis: Analysis) -> list[str]:
 
 def _stability(analysis: Analysis) -> Finding | None:
     fit = analysis.fits[analysis.featured]
-    if not np.ptp(fit._draws["nu"]):
+    if not np.ptp(fit.draws.named["nu"]):
         return None
     steady = fit.prob_steady
     if steady >= 0.95:
@@ -165,7 +168,7 @@ def _stability(analysis: Analysis) -> Finding | None:
 
 def _drivers(analysis: Analysis) -> Finding | None:
     fit, evidence = analysis.fits[analysis.featured], analysis.evidence
-    if fit._spec.structure.series == 1 or evidence is None or not evidence.found:
+    if len(fit.draws.named.get("branching", [[]])[0]) < 2 or evidence is None or not evidence.found:
         return None
     table = fit.drivers()
     top, name = table.iloc[0], table.index[0]
@@ -176,9 +179,9 @@ def _drivers(analysis: Analysis) -> Finding | None:
     if np.isfinite(top["impact"]):
         total = ", and {} over all generations ({} to {})"
         detail += total.format(*map(number, top[["impact", "lower", "upper"]]))
-    branching = fit._draws["branching"]
+    branching = fit.draws.named["branching"]
     caused = branching.sum(axis=1) - branching.diagonal(axis1=1, axis2=2)
-    leads = np.mean(fit._spec.counts.columns[caused.argmax(axis=1)] == name)
+    leads = np.mean(fit.draws.process.record.counts.columns[caused.argmax(axis=1)] == name)
     headline = "drives the others most." if leads >= 0.9 else "may drive the others most."
     return Finding(
         f"{quoted(name)} {headline}", f"{detail}. P(it causes the most directly) {chance(leads)}."
@@ -255,19 +258,22 @@ def _undetermined(analysis: Analysis, fit: Fit) -> Iterator[str]:
             f"The priors are uniform on {listing(box)}. The likelihood can stay flat out to their "
             "limits, so the posterior depends on the box they were given."
         )
-    if same := unmoved(fit, prior_draws(fit)):
+    prior = prior_draws(fit)
+    if same := [] if prior is None else unmoved(fit, prior):
         yield f"It says little about {parameters(same)}: the posterior is much like the prior."
     if (table := analysis.sensitivity) is None:
         yield "Power-scaling a flat prior changes nothing, so it cannot test these priors."
     elif leaning := [name for name in table.index[table["prior"] >= SENSITIVE] if name not in same]:
         yield f"Stronger or weaker priors would shift {parameters(leaning)}."
     estimate = analysis.estimates[analysis.featured]
-    if fit._spec.several and estimate.at_bound:
+    if estimate is None:
+        yield f"There is no MAP, AIC or BIC. {fit.draws.definition.no_refit}"
+    elif fit.draws.process.record.series_dims and estimate.at_bound:
         yield f"The most probable value (MAP) is on a bound for {parameters(estimate.at_bound)}."
     else:
         for note in estimate.notes:
             yield f"The most probable values (MAP) lie {note[0].lower()}{note[1:]}"
-    if missing := int(np.isnan(fit._spec.values).sum()):
+    if missing := int(np.isnan(fit.draws.process.record.values).sum()):
         yield (
             f"{plural(missing, 'count')} {'is' if missing == 1 else 'are'} missing. Expected "
             "values stand in, which understates the spread of the periods that follow."

@@ -13,9 +13,9 @@ from senbd_bayes import __version__
 from senbd_bayes.data.writing import replace_file
 from senbd_bayes.errors import ReliabilityWarning
 from senbd_bayes.evaluation.forecasts import Forecast, forecast
-from senbd_bayes.models.description import data_line
-from senbd_bayes.models.fit import Fit, median_and_interval
-from senbd_bayes.models.sampling import Seed
+from senbd_bayes.fits.draws import median_and_interval
+from senbd_bayes.fits.fit import Fit
+from senbd_bayes.inference.seeds import Seed
 from senbd_bayes.process.arguments import check_count
 from senbd_bayes.reporting import tables, wording
 from senbd_bayes.reporting.analysis import Analysis, analyse
@@ -91,9 +91,7 @@ def write_report(
 
 
 def _inputs(fit: Fit) -> set[str]:
-    baseline = fit._spec.baseline
-    has = {"exposure": fit._spec.exposure is not None, "covariates": baseline.covariate_names}
-    return {name for name, needed in has.items() if needed}
+    return set(fit.draws.process.future_needs)
 
 
 def _forecast(
@@ -102,7 +100,7 @@ def _forecast(
     """Return the best model's forecast, or else the future values that it lacks."""
     best = analysis.fits[analysis.best]
     needed = _inputs(best)
-    if lacking := [name for name in future if name in needed and future[name] is None]:
+    if lacking := [name for name in best.draws.process.future_needs if future.get(name) is None]:
         return None, lacking
     # The user cannot know which model will win, so values meant for another are passed over.
     for_others = set().union(*map(_inputs, analysis.fits.values())) - needed
@@ -115,9 +113,9 @@ def _forecast(
 def _render(
     analysis: Analysis, title: str | None, horizon: int, exposure: Any, covariates: Any
 ) -> bytes:
-    spec = analysis.fits[analysis.best]._spec
+    spec = analysis.fits[analysis.best].draws.process
     ahead, lacking = _forecast(analysis, horizon, {"exposure": exposure, "covariates": covariates})
-    subject = f"{spec.structure.series} series" if spec.several else spec.counts.columns[0]
+    subject = spec.record.subject
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("senbd_bayes.reporting", "."),
         autoescape=True,
@@ -127,8 +125,8 @@ def _render(
     )
     page = environment.get_template("report.html.jinja").render(
         title=f"Bayesian analysis of {subject}" if title is None else title,
-        data=data_line(spec),
-        several=spec.several,
+        data=spec.data_line,
+        several=spec.record.series_dims,
         analysis=analysis,
         findings=findings(analysis).values(),
         pictures=pictures(analysis, ahead),

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 from senbd_bayes.evaluation.forecasts import Forecast
 from senbd_bayes.evaluation.one_step import OneStep, one_step
-from senbd_bayes.models.fit import Fit
+from senbd_bayes.fits.fit import Fit
 from senbd_bayes.reporting import canvas
 from senbd_bayes.reporting.analysis import Analysis
 from senbd_bayes.reporting.excitation_plots import (
@@ -63,15 +63,17 @@ def pictures(analysis: Analysis, forecast: Forecast | None) -> dict[str, list[Pi
     predicted = one_step(best, analysis.seed)
     pit = partial(draw_pit, ends=pit_ends(best, predicted), title="One-step predictions")
     found = {
-        "fit": [_fit(best, predicted, None if best._spec.several else 0)],
+        "fit": [_fit(best, predicted, None if best.draws.process.record.series_dims else 0)],
         "pit": [_picture(pit, canvas.HALF, "Histogram of where counts fell in their predictions.")],
         "checks": _checks(analysis),
         "excitation": _excitation(analysis),
     }
-    if best._spec.several:
-        found["series"] = [_fit(best, predicted, k) for k in range(best._spec.structure.series)]
-    if (featured := analysis.fits[analysis.featured])._spec.several:
-        size = branching_size(featured._spec.structure.series)
+    if best.draws.process.record.series_dims:
+        found["series"] = [
+            _fit(best, predicted, k) for k in range(best.draws.process.record.series.size)
+        ]
+    if (featured := analysis.fits[analysis.featured]).draws.process.record.series_dims:
+        size = branching_size(featured.draws.process.record.series.size)
         alt = "Heat map of the events that one event in each source causes in each target."
         found["branching"] = [_picture(partial(plot_branching, featured), size, alt)]
     if len(table := analysis.comparison) > 1:
@@ -90,14 +92,18 @@ def pictures(analysis: Analysis, forecast: Forecast | None) -> dict[str, list[Pi
 
 
 def _fit(fit: Fit, predicted: OneStep, position: int | None) -> Picture:
-    leading = position is None or not fit._spec.several
+    leading = position is None or not fit.draws.process.record.series_dims
 
     def draw(ax: Axes) -> None:
         draw_fit(ax, fit, predicted, position)
         if leading:
             canvas.legend_below(ax)
 
-    name = "all series together" if position is None else fit._spec.counts.columns[position]
+    name = (
+        "all series together"
+        if position is None
+        else fit.draws.process.record.counts.columns[position]
+    )
     alt = f"Counts of {name} over time, with the model's baseline, mean and 90% one-step band."
     return _picture(draw, canvas.WIDE if leading else (canvas.WIDE[0], 2.0), alt, narrow=leading)
 
@@ -115,7 +121,7 @@ def _checks(analysis: Analysis) -> list[Picture]:
 
 def _excitation(analysis: Analysis) -> list[Picture]:
     fit, found = analysis.fits[analysis.featured], []
-    nu = fit._draws["nu"]
+    nu = fit.draws.named["nu"]
     if np.ptp(nu):
         alt = (
             f"Prior and posterior of the branching ratio. The median is {number(np.median(nu))}, "

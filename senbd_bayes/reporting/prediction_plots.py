@@ -12,7 +12,8 @@ from senbd_bayes.evaluation.backtests import Backtest
 from senbd_bayes.evaluation.forecasts import Forecast
 from senbd_bayes.evaluation.one_step import OneStep, one_step
 from senbd_bayes.evaluation.scores import pit_histogram
-from senbd_bayes.models.fit import Fit, median_and_interval, require_fit
+from senbd_bayes.fits.draws import median_and_interval
+from senbd_bayes.fits.fit import Fit, draws_of
 from senbd_bayes.reporting import canvas
 from senbd_bayes.reporting.canvas import BLUE, INK, ORANGE, RED, Target
 
@@ -38,9 +39,9 @@ def plot_fit(fit: Fit, *, ax: Target = None, series: Hashable = None) -> Figure:
     -------
     matplotlib.figure.Figure
     """
-    names = require_fit(fit)._spec.counts.columns
+    names = draws_of(fit).process.record.counts.columns
     chosen = canvas.series_panels(ax, names, series)
-    predicted = one_step(fit, fit._seed)
+    predicted = one_step(fit, fit.draws.seed)
     for one, position in chosen:
         draw_fit(one, fit, predicted, position)
     canvas.legend_below(chosen[-1][0])
@@ -49,12 +50,12 @@ def plot_fit(fit: Fit, *, ax: Target = None, series: Hashable = None) -> Figure:
 
 def draw_fit(ax: Axes, fit: Fit, predicted: OneStep, position: int | None) -> None:
     """Draw one series, or the total if `position` is None."""
-    spec = fit._spec
+    spec = fit.draws.process
     rows = slice(None) if position is None else slice(position, position + 1)
     observed, baseline, mean, counts = (
-        values[..., rows, :].sum(axis=-2) for values in (spec.values, *predicted)
+        values[..., rows, :].sum(axis=-2) for values in (spec.record.values, *predicted)
     )
-    times = canvas.time_axis(ax, spec.counts.index)
+    times = canvas.time_axis(ax, spec.record.counts.index)
     block = 1 if len(times) <= _MOST_POINTS else math.ceil(len(times) / _AVERAGED_POINTS)
     starts = np.arange(0, len(times), block)
     sizes = np.diff(starts, append=len(times))
@@ -80,7 +81,7 @@ def draw_fit(ax: Axes, fit: Fit, predicted: OneStep, position: int | None) -> No
         ax.plot(gaps, np.zeros(gaps.size), "|", color=RED, ms=7, label="Missing")
     ax.set_ylim(bottom=-0.02 * ax.get_ylim()[1])
     ax.margins(x=0.01)
-    name = "All series together" if position is None else spec.counts.columns[position]
+    name = "All series together" if position is None else spec.record.counts.columns[position]
     unit = "Count" if block == 1 else f"Mean count of {block:,} periods"
     canvas.dress(ax, f"{canvas.short(name, 44)}: {fit.model.title} fit", ylabel=unit)
 
@@ -115,7 +116,7 @@ def plot_pit(
     elif horizon != 1:
         raise ValueError("A fit predicts one period ahead. For other horizons, pass a backtest.")
     else:
-        predicted = one_step(result, result._seed)
+        predicted = one_step(result, result.draws.seed)
         ends, title = pit_ends(result, predicted, series), "One-step predictions"
     (one,) = canvas.panels(ax, 1, canvas.HALF)
     draw_pit(one, ends, title if series is None else f"{title}: {canvas.short(series)}")
@@ -124,11 +125,13 @@ def plot_pit(
 
 def pit_ends(fit: Fit, predicted: OneStep, series: Hashable = None) -> np.ndarray:
     """Return the chances of a count below, and of one up to, each that was scored."""
-    spec = fit._spec
-    used = spec.is_scored.copy()
+    spec = fit.draws.process
+    used = spec.record.is_scored.copy()
     if series is not None:
-        used[np.arange(len(used)) != canvas.series_position(spec.counts.columns, series)] = False
-    sides = (predicted.counts < spec.values, predicted.counts <= spec.values)
+        used[np.arange(len(used)) != canvas.series_position(spec.record.counts.columns, series)] = (
+            False
+        )
+    sides = (predicted.counts < spec.record.values, predicted.counts <= spec.record.values)
     return np.array([side.mean(axis=0)[used] for side in sides])
 
 

@@ -7,9 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from senbd_bayes.models.estimate import labelled
-from senbd_bayes.models.fit import Fit, median_and_interval
-from senbd_bayes.process.parameters import domain
+from senbd_bayes.fits.draws import median_and_interval
+from senbd_bayes.fits.fit import Fit
 
 # The threshold of Kallioinen, Paananen, Bürkner and Vehtari (2024), which ArviZ uses too.
 SENSITIVE = 0.05
@@ -18,9 +17,13 @@ _SAME_INTERVAL = 0.7
 
 def _estimated(fit: Fit, draws: dict[str, np.ndarray]) -> pd.DataFrame:
     """Return a column of `draws` for nu and for each entry that was sampled."""
-    spec = fit._spec
-    names = list(dict.fromkeys(["nu", *(spec.public_name(p.name) for p in spec.free)]))
-    varies = labelled(spec, {name: np.ptp(fit._draws[name], axis=0) for name in names})
+    spec = fit.draws.process
+    names = [
+        n
+        for n in dict.fromkeys(["nu", *spec.estimated])
+        if n in draws and "time" not in spec.dims(n)
+    ]
+    varies = spec.entries({name: np.ptp(fit.draws.named[name], axis=0) for name in names})
     columns = [draws[name].reshape(len(draws[name]), -1) for name in names]
     table = pd.DataFrame(np.hstack(columns), columns=list(varies))
     return table.loc[:, [spread > 0 for spread in varies.values()]]
@@ -31,14 +34,16 @@ def power_scaling(fit: Fit) -> pd.DataFrame | None:
 
     A flat prior is the same at any power, so its zeros would be false comfort.
     """
-    spec, shape, dims = fit._spec, fit._shape, ("chain", "draw")
+    spec, shape, dims = fit.draws.process, fit.draws.shape, ("chain", "draw")
+    if "log_prior" not in fit.idata.children:
+        return None
     terms = fit.idata["log_prior"].data_vars.values()
     log_prior = np.sum([term.to_numpy().reshape(*shape, -1).sum(axis=2) for term in terms], axis=0)
-    draws = _estimated(fit, fit._draws)
+    draws = _estimated(fit, fit.draws.named)
     if draws.empty or np.ptp(log_prior) < 1e-9:
         return None
     # Only the sum matters here, and a long series does not store its terms.
-    blocks = spec.log_likelihood_blocks(fit._vectors)
+    blocks = spec.log_likelihood_blocks(fit.draws.stated)
     log_likelihood = np.sum([block.sum(axis=1) for block in blocks], axis=0).reshape(shape)
     groups = {
         "posterior": ((*dims, "entry"), draws.to_numpy().reshape(*shape, -1)),
@@ -57,7 +62,7 @@ def power_scaling(fit: Fit) -> pd.DataFrame | None:
 
 def unmoved(fit: Fit, prior: dict[str, np.ndarray]) -> list[str]:
     """Return the estimates whose 90% interval is much the same as under the prior."""
-    tables = [_estimated(fit, draws) for draws in (fit._draws, prior)]
+    tables = [_estimated(fit, draws) for draws in (fit.draws.named, prior)]
     _, lower, upper = np.stack([median_and_interval(t.to_numpy(), 0.9) for t in tables], axis=1)
     shared, spanned = upper.min(axis=0) - lower.max(axis=0), upper.max(axis=0) - lower.min(axis=0)
     return tables[0].columns[shared > _SAME_INTERVAL * spanned].tolist()
@@ -65,9 +70,9 @@ def unmoved(fit: Fit, prior: dict[str, np.ndarray]) -> list[str]:
 
 def boxed(fit: Fit) -> list[str]:
     """Return the parameters of unlimited range whose uniform prior cuts that range short."""
-    spec = fit._spec
+    spec = fit.draws.process
     return [
-        spec.public_name(p.name)
+        p.name
         for p in spec.free
-        if p.prior and p.prior["dist"] == "Uniform" and np.isinf(domain(p.name)[1])
+        if p.prior and p.prior["dist"] == "Uniform" and np.isinf(p.domain.upper)
     ]

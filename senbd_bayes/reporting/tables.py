@@ -7,8 +7,9 @@ import pandas as pd
 
 from senbd_bayes.data.time_index import format_period
 from senbd_bayes.evaluation.forecasts import Forecast
-from senbd_bayes.models.estimate import MapEstimate, labelled
-from senbd_bayes.models.fit import Fit, median_and_interval
+from senbd_bayes.fits.draws import median_and_interval
+from senbd_bayes.fits.estimate import MapEstimate
+from senbd_bayes.fits.fit import Fit
 from senbd_bayes.reporting.analysis import Analysis
 from senbd_bayes.reporting.sensitivity import SENSITIVE
 from senbd_bayes.reporting.wording import STATISTIC_NAMES, number
@@ -45,25 +46,26 @@ def _span(lower: float, upper: float) -> str:
     return f"{number(lower)} to {number(upper)}"
 
 
-def parameter_table(fit: Fit, estimate: MapEstimate) -> Table:
+def parameter_table(fit: Fit, estimate: MapEstimate | None) -> Table:
     """Set the MAP beside the posterior of each parameter, leaving out edges that are ruled out."""
-    spec, rows = fit._spec, []
-    unexcited = "nu" in estimate.at_bound
-    for name, draws in fit._draws.items():
-        if name == "nu" and spec.kernel is None:
+    spec, rows = fit.draws.process, []
+    at_bound = estimate.at_bound if estimate else ()
+    unexcited = "nu" in at_bound
+    for name, draws in fit.draws.named.items():
+        if (name == "nu" and spec.kernel is None) or "time" in spec.dims(name):
             continue
         entries = draws.reshape(len(draws), -1).T
-        for label, values in zip(labelled(spec, {name: draws[0]}), entries, strict=True):
+        for label, values in zip(spec.entries({name: draws[0]}), entries, strict=True):
             if (values == values[0]).all():
                 if name == "branching" and not values[0]:
                     continue
                 cells = ["fixed", number(values[0]), ""]
             else:
                 median, lower, upper = (_value(name, v) for v in median_and_interval(values, 0.9))
-                mode = _value(name, estimate.params[label])
+                mode = _value(name, estimate.params[label]) if estimate else ""
                 if unexcited and name in ("decay", "beta", "gamma"):
                     mode = "not estimated"
-                elif label in estimate.at_bound:
+                elif estimate and label in at_bound:
                     rounded = number(round(estimate.params[label], 4))
                     mode = "on a bound" if name in _UNBOUNDED else f"{rounded} (bound)"
                 cells = [mode, median, lower if lower == upper else f"{lower} to {upper}"]
@@ -96,7 +98,7 @@ def check_table(analysis: Analysis) -> Table:
         for statistic in STATISTIC_NAMES:
             part = analysis.checks[name].table.loc[[statistic]]
             failed = int((~part["passed"]).sum())
-            if fit._spec.several:
+            if fit.draws.process.record.series_dims:
                 cells.append(f"✗ {failed} of {len(part)}" if failed else "all pass")
             else:
                 cells.append("✗ " * failed + f"{part['p_value'].iloc[0]:.2f}")

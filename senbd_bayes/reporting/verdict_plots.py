@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from senbd_bayes.evaluation.check_statistics import STATISTICS
 from senbd_bayes.evaluation.checks import TAIL, Check, check
 from senbd_bayes.evaluation.comparison import compare
-from senbd_bayes.models.fit import Fit
+from senbd_bayes.fits.fit import Fit
 from senbd_bayes.reporting import canvas
 from senbd_bayes.reporting.canvas import BLUE, GREY, INK, RED, Target
 from senbd_bayes.reporting.wording import STATISTIC_NAMES, criterion_name, number
@@ -43,9 +43,12 @@ def plot_check(
     if statistic is not None and statistic not in STATISTICS:
         raise ValueError(f"Unknown statistic {statistic!r}; choose one of {', '.join(STATISTICS)}.")
     if isinstance(result, Fit):
-        if not result._spec.several and series in result._spec.counts.columns:
+        if (
+            not result.draws.process.record.series_dims
+            and series in result.draws.process.record.counts.columns
+        ):
             series = None
-        result = check(result, result._seed)
+        result = check(result, result.draws.seed)
     if not isinstance(result, Check):
         raise ValueError(f"plot_check needs a check or a fit, not a {type(result).__name__}.")
     table, replicates = result.table, result.replicates

@@ -28,7 +28,7 @@ def test_the_verdicts_on_sp_defaults(sp_fits):
 )
 def test_p_values_at_the_maximum_match_an_independent_run_of_300(sp_counts, model, shares):
     built = model(sp_counts)
-    best = {name: np.full(4, value) for name, value in built._spec.most_likely.values.items()}
+    best = {name: np.full(4, value) for name, value in built.definition.most_likely.values.items()}
     found = sb.check(fit_with_draws(built, **best), 1).table["p_value"].to_numpy()[:3]
     pooled = np.clip((found + shares) / 2, 0.005, 0.995)
     assert (
@@ -56,9 +56,9 @@ def test_sparse_series_and_seeds():
 
 
 def test_the_evidence_for_excitation_is_a_likelihood_ratio(sp_fits):
-    assert excitation_evidence(sp_fits["senbd"]._spec) == (
+    assert excitation_evidence(sp_fits["senbd"].draws.definition) == (
         pytest.approx(205.0931 - 192.1143, abs=1e-3),
         True,
     )
-    assert excitation_evidence(sp_fits["nbd"]._spec) is None
-    assert not excitation_evidence(sb.SENBD([9, 1] * 20)._spec).found
+    assert excitation_evidence(sp_fits["nbd"].draws.definition) is None
+    assert not excitation_evidence(sb.SENBD([9, 1] * 20).definition).found

@@ -45,10 +45,11 @@ def test_the_table_agrees_with_arviz(sp_fits):
     assert "Pareto k" in table.loc["hawkes", "warnings"] and table.loc["nbd", "warnings"] == ""
 
 
-def test_loo_of_a_long_series_matches_arviz():
+def test_loo_of_a_series_too_long_to_hold_matches_arviz(monkeypatch):
     model = sb.SENBD(simulated(2100, M0=5, nu=0.5, omega=2))
     fit = model.sample(random_seed=1, chains=2, progressbar=False)
-    ours, theirs = waic_and_loo(fit)["loo"], az.loo(fit.idata, pointwise=True)
+    monkeypatch.setattr("senbd_bayes.evaluation.criteria.can_hold_terms", lambda *_: False)
+    ours, theirs = waic_and_loo(fit.draws)["loo"], az.loo(fit.idata, pointwise=True)
     assert ours.pareto_k.isnull().mean() > 0.9
     assert ours.elpd == pytest.approx(theirs.elpd, abs=0.01)
 

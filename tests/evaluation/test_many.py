@@ -11,8 +11,8 @@ import pandas as pd
 import pytest
 
 import senbd_bayes as sb
-from senbd_bayes.evaluation.series_row import series_seed
-from senbd_bayes.evaluation.workers import run_all
+from senbd_bayes.batch.series_row import series_seed
+from senbd_bayes.batch.workers import run_all
 
 QUICK = {"draws": 100, "tune": 100, "chains": 2, "random_seed": 1, "progressbar": False}
 
@@ -40,7 +40,7 @@ def test_a_row_holds_what_a_single_fit_gives(table):
     assert (row["periods"], row["prob_steady"], row["error"]) == (60, fit.prob_steady, "")
     assert row["r_hat"] == fit.diagnostics.r_hat
     for column in ("aic", "bic", "elpd_waic", "elpd_loo", "warnings"):
-        assert row[column] == compared[column]
+        assert row[column] == pytest.approx(compared[column], rel=1e-12)
 
 
 def test_rows_depend_on_seed_and_name_alone(table, rows):

@@ -6,7 +6,7 @@ import pytest
 from pymc_extras.prior import Prior
 
 import senbd_bayes as sb
-from senbd_bayes.models.prior_families import _FAMILIES, standard_prior
+from senbd_bayes.inference.prior_families import _FAMILIES, standard_prior
 
 pytestmark = pytest.mark.filterwarnings("ignore::senbd_bayes.errors.DataWarning")
 STANDARD = [
@@ -55,8 +55,8 @@ def test_value_and_gradient(case, sampling):
     rng = np.random.default_rng(1)
     counts = rng.negative_binomial(2, 0.2, (30, 3 if "network" in case else 1)).astype(float)
     counts[[4, 17], 0] = np.nan
-    spec = model(counts, **options)._spec
-    space = spec.space(spec.parameters, sampling)
+    spec = model(counts, **options).definition
+    space = spec.shortcut(spec.parameters, sampling)
 
     def free_entries(point):
         stated = space.stated(point[None])
@@ -64,11 +64,11 @@ def test_value_and_gradient(case, sampling):
 
     def definition(point):
         stated = space.stated(point[None])
-        total = spec.filter(spec.vectors(stated)).log_likelihood(spec.table).sum()
+        total = next(spec.log_likelihood_blocks(stated)).sum()
         total += sum(p.standard.log_density(stated[p.name][0])[p.allowed].sum() for p in spec.free)
         return total + sampling * np.linalg.slogdet(differences(free_entries, point))[1]
 
-    centre = space.start(space.kernel.starts[0])
+    centre = space.start(space.shapes.starts[0])
     points = np.clip(
         centre + rng.uniform(-0.5, 0.5, (3, centre.size)), space.lower + 0.1, space.upper - 0.1
     )

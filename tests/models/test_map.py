@@ -128,10 +128,10 @@ def test_no_search_of_scipys_finds_a_higher_peak(seed):
     rng = np.random.default_rng(seed)
     counts = simulated(40, seed, M0=rng.uniform(1, 9), nu=rng.random(), decay=rng.random(), omega=2)
     model = sb.SENBD(counts)
-    spec = model._spec
 
     def cost(vector):
-        return -spec.filter(vector).log_likelihood(spec.table).sum()
+        stated = dict(zip(("M0", "nu", "decay", "omega"), vector[:, None], strict=True))
+        return -next(model.definition.log_likelihood_blocks(stated)).sum()
 
     bounds = [(1e-3, None), (0, None), (0, 0.9999), (0, None)]
     starts = [[counts.mean() / 2, 0.5, decay, 1] for decay in np.linspace(0, 0.99, 8)]

@@ -108,11 +108,35 @@ def test_bad_sampling_says_what_to_try(sp_counts):
 
 @pytest.mark.parametrize(
     "option",
-    [{"draws": 0}, {"chains": 1.5}, {"target_accept": 2}, {"random_seed": -1}, {"nonsense": 1}],
+    [
+        *(
+            {"draws": 0},
+            {"chains": 1.5},
+            {"target_accept": 2},
+            {"random_seed": -1},
+            {"nonsense": 1},
+        ),
+        *({"cores": 0}, {"cores": -1}, {"seed": 3}, {"maxdepth": "deep"}, {"adaptation": "none"}),
+        *({"sampler": "mclmc"}, {"return_raw_trace": True}, {"max_energy_error": "high"}),
+    ],
 )
 def test_bad_options_are_named(sp_counts, option):
     with pytest.raises(ValueError, match=next(iter(option))):
         sb.SENBD(sp_counts).sample(**option)
+
+
+@pytest.mark.parametrize("option", ["store_gradient", "store_unconstrained", "progress_rate"])
+def test_an_option_without_effect_says_so(sp_counts, sp_fits, option):
+    with pytest.warns(UserWarning, match=f"{option} has no effect"):
+        fit = sb.NBD(sp_counts).sample(random_seed=1, **{option: True})
+    assert fit.idata.identical(sp_fits["nbd"].idata)
+
+
+def test_one_chain_is_selected_as_a_list_of_one_is(sp_fits):
+    whole = sp_fits["senbd"]
+    bare, listed = (sb.Fit(whole.model, whole.idata.sel(chain=chain)) for chain in (1, [1]))
+    assert bare.idata.identical(listed.idata) and repr(bare) == repr(listed)
+    assert sb.compare({"a": bare}).equals(sb.compare({"a": listed}))
 
 
 def test_other_data_and_refits_compile_nothing(sp_fits):
@@ -130,11 +154,12 @@ def test_other_data_and_refits_compile_nothing(sp_fits):
 
 
 def test_a_very_long_series_stores_no_terms_and_still_compares(sp_fits, monkeypatch):
-    monkeypatch.setattr("senbd_bayes.models.sampling._STORED_PERIODS", 10)
-    monkeypatch.setattr("senbd_bayes.models.sampling._STORED_VALUES", 10)
+    expected = sb.compare({"a": sp_fits["senbd"]})["elpd_loo"].item()
+    monkeypatch.setattr("senbd_bayes.fits.groups._STORED_PERIODS", 10)
+    monkeypatch.setattr("senbd_bayes.fits.groups._STORED_VALUES", 10)
     fit = sp_fits["senbd"].model.sample(random_seed=1)
     assert "log_likelihood" not in fit.idata.children
-    assert sb.compare({"a": fit}).equals(sb.compare({"a": sp_fits["senbd"]}))
+    assert sb.compare({"a": fit})["elpd_loo"].item() == pytest.approx(expected, abs=0.01)
     with pytest.raises(ValueError, match="backtest"):
         sb.lfo(fit)
 

@@ -124,8 +124,8 @@ def test_bad_files_get_clear_errors(sp_fits, tmp_path):
 
     path.write_bytes(whole)
     with h5py.File(path, "r+") as file:
-        file.attrs["senbd_bayes_format"] = 2
-    with pytest.raises(sb.DataError, match=r"version 2.*Upgrade"):
+        file.attrs["senbd_bayes_format"] = 3
+    with pytest.raises(sb.DataError, match=r"version 3.*Upgrade"):
         sb.load(path)
 
     sp_fits["nbd"].idata.to_netcdf(tmp_path / "arviz.nc")

@@ -4,7 +4,7 @@ from oracles import LEVEL, SIGMAS, conditional_means, count_law
 from scipy import signal, special, stats
 
 import senbd_bayes as sb
-from senbd_bayes.process.kernels import POWER, kernel_states, zeta
+from senbd_bayes.process.kernels.power import POWER, zeta
 
 # The paper's Table I: K0, L0, M0/K0, beta and the steady mean of its SE-NBD rows 2-5, 7-10, 12-15.
 TABLE_I = [
@@ -120,7 +120,7 @@ def test_bad_parameters_are_refused(arguments, message):
 @pytest.mark.parametrize("length", [5, 100, 10_000, 1_000_000])
 @pytest.mark.parametrize("gamma", [1.0001, 1.1, 1.5, 2, 4, 10, 30])
 def test_power_law_weights_are_within_a_millionth(gamma, length):
-    rates, weights = kernel_states(POWER, float(gamma), length)
+    weights, rates = POWER.memory(np.array(float(gamma)), length, np)
     lags = np.unique(np.geomspace(1, length, 300).astype(int)) - 1
     exact = (1.0 + lags) ** -gamma / special.zeta(gamma)
     np.testing.assert_allclose(rates ** lags[:, None] @ weights, exact, rtol=1e-6)

@@ -1,0 +1,1 @@
+"""Many independent series, fitted side by side."""

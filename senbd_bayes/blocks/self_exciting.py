@@ -1,0 +1,238 @@
+"""The self-exciting process as an ordinary PyMC distribution."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import xarray as xr
+from pymc.distributions.dist_math import check_parameters
+from pymc.distributions.shape_utils import convert_shape
+
+from senbd_bayes.blocks.counts_rv import CountsRV, Tables, unnarrowed
+from senbd_bayes.blocks.lowering import period_terms
+from senbd_bayes.process.arguments import check_count
+from senbd_bayes.process.distributions import FAMILIES
+from senbd_bayes.process.domains import NOT_NEGATIVE
+from senbd_bayes.process.dynamics import Drivers
+from senbd_bayes.process.kernels import KERNELS
+
+_KERNEL_OF = {kernel.parameter: kernel for kernel in KERNELS.values()}
+
+
+class SelfExcitingRV(CountsRV):
+    """Independent series, with time last.
+
+    Its parameters are M0, nu, the dispersion, the kernel's shape, the mask of missing counts, the
+    counts of the presample (NaN if they are to be drawn), and a vector as long as the series.
+    """
+
+    def _conditions(self, M0: Any, nu: Any, dispersion: Any, shape: Any) -> dict[str, Any]:
+        kernel = self.kernel
+        named = {"M0": M0, "nu": nu} | {self.family.parameter or "omega": dispersion}
+        conditions = {f"{name} >= 0": NOT_NEGATIVE.holds(value) for name, value in named.items()}
+        conditions[f"{kernel.parameter} in {kernel.domain}"] = kernel.domain.holds(shape)
+        if kernel.ndim:
+            conditions[f"sum of {kernel.parameter} > 0"] = shape.sum(axis=-1) > 0
+        return conditions
+
+    def _broadcast(self, value: Any, *parameters: Any) -> Any:
+        """Return the value with every batch axis that a parameter has."""
+        value = value if value.ndim else pt.broadcast_to(value, parameters[-1].shape[-1:])
+        for parameter, ndim in zip(parameters, self.ndims_params, strict=True):
+            batch = parameter.type.broadcastable[: parameter.ndim - ndim]
+            value = pt.atleast_Nd(value, n=len(batch) + 1)
+            own = value.type.broadcastable[-1 - len(batch) : -1]
+            if any(mine and not theirs for mine, theirs in zip(own, batch, strict=True)):
+                zeros = pt.zeros(tuple(parameter.shape)[: len(batch)], dtype=value.dtype)
+                value = value + zeros[..., None]
+        return value
+
+    def tables(self, value: Any, *parameters: Any) -> Tables:
+        """Flatten the batch axes into one of series."""
+        M0, nu, dispersion, shape, missing, presample, _ = parameters
+        value = self._broadcast(value, *parameters)
+
+        def rows(tensor: Any, ndim: int = 1) -> Any:
+            tensor = pt.atleast_Nd(tensor, n=value.ndim - 1 + ndim)
+            outer = tensor.ndim - ndim
+            if all(tensor.type.broadcastable[:outer]):
+                return tensor.dimshuffle("x", *range(outer, tensor.ndim))
+            if outer == 1:
+                return tensor
+            core = [n or tensor.shape[k] for k, n in enumerate(tensor.type.shape) if k >= outer]
+            return pt.broadcast_to(tensor, (*tuple(value.shape)[:-1], *core)).reshape((-1, *core))
+
+        counts = pt.switch(missing, np.nan, value.astype("float64"))
+        scored = ~pt.isnan(counts) & (pt.arange(value.shape[-1]) >= presample.shape[-1])
+        drivers = Drivers(rows(M0), rows(nu), rows(shape, self.kernel.ndim), rows(dispersion))
+        return Tables(drivers, rows(counts), rows(scored))
+
+    def log_probability(self, value: Any, *parameters: Any) -> Any:
+        """Return a term for each period, and zero for one that is not scored."""
+        terms = period_terms(self.family, self.kernel, *self.tables(value, *parameters))
+        value = self._broadcast(value, *parameters)
+        if value.ndim != 2:
+            terms = terms[0] if value.ndim == 1 else terms.reshape(value.shape)
+        conditions = self._conditions(*parameters[:4])
+        terms = pt.specify_shape(terms.astype(pytensor.config.floatX), value.type.shape)
+        return check_parameters(terms, *conditions.values(), msg=", ".join(conditions))
+
+    def draw(self, rng: np.random.Generator, *parameters: np.ndarray) -> np.ndarray:
+        """Run one series free from its presample."""
+        M0, nu, dispersion, shape, _, presample, clock = map(np.asarray, parameters)
+        for condition, holds in self._conditions(M0, nu, dispersion, shape).items():
+            if not np.all(holds):
+                raise ValueError(f"SelfExciting cannot draw counts unless {condition}.")
+        if wrong := {M0.size, nu.size, dispersion.size} - {1, clock.size}:
+            raise ValueError(
+                f"An input of SelfExciting has {min(wrong)} periods, and the counts {clock.size}."
+            )
+        known = np.full((1, clock.size), np.nan)
+        known[0, : presample.size] = presample[: clock.size]
+        return self.run_free(Drivers(M0, nu, shape, dispersion), known, rng)[0]
+
+
+class SelfExciting(pm.distributions.Discrete):
+    r"""Counts whose mean rises with earlier counts, as a PyMC distribution.
+
+    .. math:: M_t = M_{0,t} + \nu_t \sum_{j \ge 1} w_j \, x_{t-j}, \qquad \sum_j w_j = 1
+
+    Time is the last axis, and leading axes are independent series. Every input is a tensor that
+    broadcasts against the counts. `logp` has a term for each period, given the counts before it,
+    and is 0 for a period that is not scored. Draws run free.
+
+    Parameters
+    ----------
+    M0, nu : tensor_like
+        The baseline and the branching ratio, neither below zero. Both may vary in time.
+    decay, gamma, weights : tensor_like
+        One kernel, which does not vary in time: :math:`w_j` is proportional to
+        ``decay ** (j - 1)``, to ``j ** -gamma``, or to `weights`, with lags 1, 2, ... last.
+    omega, inverse_size : tensor_like, optional
+        The variance is ``(1 + omega) M`` (SE-NBD) or ``M + inverse_size M ** 2`` (NB-INGARCH). With
+        neither, counts are Poisson (Hawkes). They may vary in time.
+    presample : int, default 0
+        The first counts, which feed the recursion without being scored. Draws start from them.
+    missing : tensor_like of bool, optional
+        The counts that are not known. They are not scored, and excite by their mean. NaN in
+        `observed` is taken as missing too; ``pm.Data`` cannot hold NaN, and so needs this.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     M0, nu = pm.LogNormal("M0", 2, 1), pm.HalfNormal("nu", 1)
+    ...     SelfExciting("counts", M0=M0, nu=nu, decay=0.5, omega=2.0, observed=[3, 5, 9, 4, 6])
+    """
+
+    rv_type = SelfExcitingRV
+
+    def __new__(cls, name: str, *args: Any, observed: Any = None, **kwargs: Any) -> Any:
+        """Add the counts to the model in context."""
+        has_labels = isinstance(observed, xr.DataArray) and observed.ndim < 3
+        labelled = observed.to_pandas() if has_labels else observed
+        start = observed
+        if observed is not None and not isinstance(observed, pt.TensorVariable):
+            start, unknown = _without_gaps(observed)
+            observed = unnarrowed(start)
+            if unknown.any():
+                given = kwargs.get("missing")
+                kwargs["missing"] = unknown if given is None else _mask(given) | unknown
+        counts = super().__new__(cls, name, *args, observed=observed, start=start, **kwargs)
+        if isinstance(labelled, pd.Series | pd.DataFrame):
+            counts.tag.labelled = labelled.T.copy()
+        return counts
+
+    @classmethod
+    def dist(
+        cls,
+        M0: Any,
+        nu: Any,
+        *,
+        omega: Any = None,
+        inverse_size: Any = None,
+        presample: int = 0,
+        missing: Any = None,
+        start: Any = None,
+        shape: Any = None,
+        size: Any = None,
+        rng: Any = None,
+        return_next_rng: bool = False,
+        **kernel: Any,
+    ) -> Any:
+        """Return the counts as a tensor outside any model.
+
+        The last entry of `shape` is the number of periods; without it, that of the inputs is used.
+        `start` holds the counts from which draws take their presample.
+        """
+        kernel = {name: value for name, value in kernel.items() if value is not None}
+        if len(kernel) != 1 or not kernel.keys() <= _KERNEL_OF.keys():
+            raise TypeError(
+                f"SelfExciting needs exactly one kernel of {', '.join(_KERNEL_OF)}, and got "
+                f"{', '.join(kernel) or 'none'}."
+            )
+        if omega is not None and inverse_size is not None:
+            raise TypeError("Give omega (SE-NBD) or inverse_size (NB-INGARCH), not both.")
+        if shape is not None and size is not None:
+            raise ValueError("Give shape, which ends with the periods, or size, but not both.")
+        spread = {"omega": omega, "inverse_size": inverse_size}
+        name = next((name for name, value in spread.items() if value is not None), None)
+        family = next(family for family in FAMILIES.values() if family.parameter == name)
+        ((parameter, kernel_shape),) = kernel.items()
+        chosen = _KERNEL_OF[parameter]
+        in_time = [_in_time(value) for value in (M0, nu, spread[name] if name else 0.0)]
+        missing = pt.atleast_1d(_mask(False if missing is None else missing))
+        first = pt.full((check_count("presample", presample, minimum=0),), np.float64("nan"))
+        if start is not None and presample:
+            first = pt.switch(missing, np.nan, start).astype("float64")[..., :presample]
+        if (shape := convert_shape(shape)) is not None:
+            *batch, periods = shape
+            size = tuple(batch) or None
+        else:
+            periods = pt.broadcast_shape(*in_time, missing)[-1]
+        kernel_shape = _tensor(kernel_shape)
+        # A kernel shaped like the counts, as (series, 1), has an axis of time that it cannot use.
+        if not chosen.ndim and kernel_shape.ndim > 1 and kernel_shape.type.broadcastable[-1]:
+            kernel_shape = kernel_shape[..., 0]
+        if shape is not None and kernel_shape.ndim - chosen.ndim > len(shape) - 1:
+            raise ValueError(
+                f"{parameter} has too many axes. A kernel cannot vary in time: give one for all "
+                "series, or one for each."
+            )
+        signature = f"(a),(b),(c),({'l' * chosen.ndim}),(m),(p),(t)->(t)"
+        op = SelfExcitingRV(family.name, chosen.name, signature=signature)
+        rng = pt.random.shared_rng(seed=None) if rng is None else rng
+        inputs = *in_time, kernel_shape, missing, first, pt.zeros((periods,), dtype="int8")
+        next_rng, counts = op(*inputs, size=size, rng=rng, return_next_rng=True)
+        return (next_rng, counts) if return_next_rng else counts
+
+
+def _tensor(value: Any) -> Any:
+    if isinstance(value, pt.TensorVariable) or np.asarray(value).dtype == object:
+        return pt.as_tensor(value)
+    return pt.as_tensor(np.asarray(value, dtype=float))
+
+
+def _in_time(value: Any) -> Any:
+    return pt.atleast_1d(_tensor(value))
+
+
+def _mask(value: Any) -> Any:
+    return _tensor(value).astype(bool)
+
+
+def _without_gaps(observed: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Return whole numbers with zero where a count is unknown, which PyMC would impute."""
+    if isinstance(observed, pd.Series | pd.DataFrame):
+        observed = observed.to_numpy(dtype=float, na_value=np.nan)
+    values = np.ma.filled(np.ma.asarray(observed, dtype=float), np.nan)
+    unknown = np.isnan(values)
+    values = np.where(unknown, 0, values)
+    if (bad := (values != np.floor(values)) | np.isinf(values)).any():
+        raise ValueError(
+            f"observed must hold whole numbers, but has {values[bad][0]:g} at position "
+            f"{', '.join(map(str, np.argwhere(bad)[0]))}. Give counts, not rates."
+        )
+    return values.astype(np.int64), unknown

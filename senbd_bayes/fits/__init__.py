@@ -1,0 +1,1 @@
+"""What all that follows a fit may know of a model, and the fit itself."""

@@ -1,0 +1,245 @@
+"""An analyst's own PyMC model, known by its draws and the block's inputs that they imply."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from senbd_bayes.data.alignment import aligned, check_future
+from senbd_bayes.data.record import Record
+from senbd_bayes.errors import DataError
+from senbd_bayes.fits.draws import as_rows
+from senbd_bayes.fits.estimate import Criteria
+from senbd_bayes.fits.protocol import Background, CountDefinition, Values
+from senbd_bayes.fits.saving import restored_record, saved_record
+from senbd_bayes.inference.parameter import Parameter
+from senbd_bayes.process.distributions import FAMILIES, Family
+from senbd_bayes.process.dynamics import Drivers
+from senbd_bayes.process.kernels import KERNELS
+from senbd_bayes.process.kernels.kernel import Kernel
+from senbd_bayes.process.parameters import spectral_radius
+
+# The group of a fit that holds the inputs, and what precedes their names among the stated values.
+INPUTS = "block_inputs"
+_NO_REFIT = "A fit of your own PyMC model holds its draws, but no recipe to fit it to other counts."
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class OwnDefinition(CountDefinition):
+    """`variables` has the dimensions of those of the model's own that are small enough to list.
+
+    `moving` names the fields of `Drivers` that vary in time, as the block's arguments.
+    """
+
+    record: Record
+    family: Family
+    kernel: Kernel
+    counts_name: str
+    edges: np.ndarray
+    moving: dict[str, str]
+    sampled: list[str]
+    variables: dict[str, list[str]]
+    labels: dict[str, list[str]]
+    prior: Callable[[int, np.random.Generator], Values] | None = field(default=None, repr=False)
+
+    no_refit = _NO_REFIT
+
+    @property
+    def parameters(self) -> list[Parameter]:
+        """None: the priors are PyMC's."""
+        return []
+
+    @property
+    def estimated(self) -> list[str]:
+        """The model's free variables."""
+        return self.sampled
+
+    @cached_property
+    def coords(self) -> dict[str, pd.Index]:
+        """The labels of the listed variables, and of the counts."""
+        own = {dim: pd.Index(labels, name=dim) for dim, labels in self.labels.items()}
+        return {"series": self.record.series} | own | {"time": self.record.index}
+
+    def dims(self, name: str) -> tuple[str, ...]:
+        """Return a listed variable's dimensions."""
+        return ("time",) if name == "nu_t" else tuple(self.variables.get(name, ()))
+
+    def stated(self, idata: xr.DataTree) -> Values:
+        """Return the inputs, the listed variables, and each row's chain and draw."""
+        posterior = idata["posterior"].to_dataset()
+        inputs = idata[INPUTS].to_dataset().sel(chain=posterior["chain"], draw=posterior["draw"])
+        labels = xr.broadcast(posterior["chain"], posterior["draw"])
+        return (
+            {f"{INPUTS}.{name}": as_rows(array) for name, array in inputs.items()}
+            | {name: as_rows(posterior[name]) for name in self.variables}
+            | {f"{INPUTS}.{array.name}": as_rows(array) for array in labels}
+        )
+
+    def derive(self, stated: Mapping[str, Any]) -> Values:
+        """Return the listed variables, after the block's nu in the last period."""
+        drivers, size = self.drivers(dict(stated), slice(None)), len(self.record.series)
+        last = np.broadcast_to(drivers.nu[..., -1], (len(drivers.nu), size))
+        named = {"nu": last.max(axis=1)}
+        if self.edges.size:
+            matrices = last[..., None] * np.eye(size)
+            matrices[:, self.edges[0], self.edges[1]] += drivers.strengths
+            named["nu"] = spectral_radius(matrices)
+        if "nu" in self.moving:
+            named["nu_t"] = np.median(drivers.nu, axis=1)
+        return named | {name: stated[name] for name in self.variables}
+
+    def _input(self, stated: Values, name: str, periods: slice) -> np.ndarray:
+        values = stated[f"{INPUTS}.{name}"]
+        return values[..., periods] if name in self.moving else values
+
+    def drivers(self, stated: Values, periods: slice) -> Drivers:
+        """Return the stored inputs."""
+        names = ("baseline", "nu", "shape", "dispersion", "pool")
+        found = {name: self._input(stated, name, periods) for name in names}
+        found["pool"] = found["pool"][0]
+        strengths = stated.get(f"{INPUTS}.strengths", np.zeros(0))
+        return Drivers(**found, edges=self.edges, strengths=strengths)
+
+    @property
+    def future_needs(self) -> tuple[str, ...]:
+        """`future`, if an input varies in time."""
+        return ("future",) if self.moving else ()
+
+    def future_values(self, index: pd.Index, given: Mapping[str, Any]) -> dict[str, Any]:
+        """Check that `future` has a value for each input that varies in time, and for no other."""
+        for name in given.keys() - {"future"}:
+            if given[name] is not None:
+                raise DataError(
+                    f"A fit of your own model has no {name}. Give what it does to the block's "
+                    'inputs instead, as in future={"M0": next_baselines}.'
+                )
+        future, wanted = given.get("future"), list(self.moving.values())
+        future = {} if future is None else future
+        if not isinstance(future, Mapping):
+            raise DataError('future must be a dictionary, such as {"M0": next_baselines}.')
+        for name in future.keys() - wanted:
+            raise DataError(f"{name} does not vary in time in this model. Leave it out of future.")
+        for name in wanted:
+            check_future(f"future[{name!r}]", future.get(name), index, needed=True)
+        return {key: self._checked(name, future[name], index) for key, name in self.moving.items()}
+
+    def _checked(self, name: str, value: Any, index: pd.Index) -> xr.DataArray:
+        """Return one input on (series, time), and perhaps on chain and draw too."""
+        place, series = f"future[{name!r}]", self.record.series
+        if isinstance(value, np.ndarray) and value.shape == (len(series), len(index)):
+            value = xr.DataArray(value, dims=("series", "time"))
+        if not isinstance(value, xr.DataArray):
+            frame = aligned(place, value, index)
+            value = xr.DataArray(frame.to_numpy(float), dims=("time", "series"))
+            value = value if frame.shape[1] == 1 else value.assign_coords(series=frame.columns)
+        if set(value.dims) - {"chain", "draw", "series", "time"} or (
+            value.sizes.get("time", len(index)) != len(index)
+        ):
+            raise DataError(
+                f"{place} must be on (chain, draw, time) or have shape ({len(index)},), but its "
+                f"sizes are {dict(value.sizes)}."
+            )
+        if (
+            "time" in value.indexes
+            and (rows := value.indexes["time"].get_indexer(index)).min() >= 0
+        ):
+            value = value.isel(time=rows)
+        if "series" in value.indexes:
+            rows = value.indexes["series"].astype(str).get_indexer(series.astype(str))
+            if rows.min() < 0:
+                raise DataError(f"{place} lacks the series {series[rows.argmin()]!r}. Add it.")
+            value = value.isel(series=rows)
+        if value.sizes.get("series", 1) not in (1, len(series)):
+            raise DataError(f"{place} needs one value for all series, or one for each.")
+        if not (np.isfinite(value) & (value >= 0)).all():
+            raise DataError(f"{place} must be finite and not negative in every period.")
+        return value.expand_dims([dim for dim in ("series", "time") if dim not in value.dims])
+
+    def drivers_ahead(
+        self, stated: Values, future: Mapping[str, Any], horizon: int, rng: np.random.Generator
+    ) -> Drivers:
+        """Put the future values, each draw's own if it has one, in the place of the past ones."""
+        changes = {}
+        for name, value in future.items():
+            dims = [dim for dim in ("chain", "draw") if dim in value.dims]
+            try:
+                value = value.sel(
+                    {dim: xr.Variable("row", stated[f"{INPUTS}.{dim}"]) for dim in dims}
+                )
+            except (KeyError, IndexError):
+                raise DataError(
+                    f"future[{self.moving[name]!r}] lacks some of the fit's chains or draws. "
+                    "Compute it from fit.idata.posterior."
+                ) from None
+            changes[name] = value.transpose(..., "series", "time").to_numpy()
+        return self.drivers(stated, slice(0, 1))._replace(**changes)
+
+    def background(self, stated: Values) -> Background:
+        """Take the median baseline as exposure."""
+        drivers, shape = self.drivers(stated, slice(None)), self.record.values.shape
+        baseline = np.broadcast_to(np.median(drivers.baseline, axis=0) * drivers.pool, shape)
+        typical = baseline.mean(axis=1, keepdims=True)
+        exposure = np.divide(baseline, typical, out=np.ones(shape), where=typical > 0)
+        return Background(exposure.clip(1e-9), np.empty((0, shape[1])), np.empty(0))
+
+    def criteria(self) -> Criteria:
+        """Say that there are none."""
+        return Criteria(np.nan, np.nan, f"AIC and BIC need the likelihood's maximum. {_NO_REFIT}")
+
+    def find_map(self) -> None:
+        """Return nothing."""
+
+    def draw_prior(self, count: int, rng: np.random.Generator) -> Values | None:
+        """Draw from the PyMC model, which a saved fit does not hold."""
+        return None if self.prior is None else self.prior(min(count, 2000), rng)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"prior": None}
+
+    def to_saved(self) -> tuple[dict[str, Any], xr.Dataset]:
+        """Return all but the inputs, which are a group of the fit."""
+        fields, arrays = saved_record(self.record)
+        fields |= {"family": self.family.name, "kernel": self.kernel.name}
+        fields |= {name: getattr(self, name) for name in _PLAIN}
+        return fields | {"edges": self.edges.tolist()}, arrays
+
+
+_PLAIN = ("counts_name", "moving", "sampled", "variables", "labels")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class OwnModel:
+    """The model of a fit from `Fit.from_pymc`. `pymc_model` is None once it has been saved."""
+
+    definition: OwnDefinition
+    pymc_model: Any = None
+
+    title = "PyMC model"
+
+    @classmethod
+    def restored(cls, fields: Mapping[str, Any], arrays: xr.Dataset) -> Self:
+        """Rebuild the model from its definition's `to_saved`."""
+        definition = OwnDefinition(
+            record=restored_record(fields, arrays),
+            family=FAMILIES[fields["family"]],
+            kernel=KERNELS[fields["kernel"]],
+            edges=np.array(fields["edges"], dtype=np.int64),
+            **{name: fields[name] for name in _PLAIN},
+        )
+        return cls(definition)
+
+    @property
+    def counts(self) -> pd.Series | pd.DataFrame:
+        """A copy of the counts, as floats with NaN where missing."""
+        return self.definition.record.presented(self.definition.record.counts.copy())
+
+    def __repr__(self) -> str:
+        own = self.definition
+        lines = [f"x_t ~ {own.family.formula}", own.kernel.formula]
+        lines += [f"varying in time: {', '.join(own.moving.values())}"] * bool(own.moving)
+        lines.append(f"free variables: {', '.join(own.sampled)}")
+        return "\n    ".join([f"{self.title} of {own.data_line}", *lines])

@@ -1,0 +1,268 @@
+"""All that code after a fit may know of a model.
+
+Values are arrays by name, with a row for each draw. The *stated* ones are those that the sampler
+gives, fixed ones included; everything else follows from them.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+from itertools import product
+from typing import Any, NamedTuple, Protocol, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from senbd_bayes.data.record import Record
+from senbd_bayes.data.time_index import format_period
+from senbd_bayes.fits.estimate import Criteria, MapEstimate
+from senbd_bayes.inference.parameter import Parameter
+from senbd_bayes.inference.sampling import Sample
+from senbd_bayes.process.distributions import Family
+from senbd_bayes.process.dynamics import Drivers, Dynamics
+from senbd_bayes.process.kernels import KERNELS
+from senbd_bayes.process.kernels.kernel import Kernel
+
+type Values = dict[str, np.ndarray]
+
+_VALUES_A_STRETCH = 4_000_000
+
+
+def rows_in(values: Mapping[str, np.ndarray]) -> int:
+    """Return the number of draws."""
+    return len(next(iter(values.values())))
+
+
+class Definition(ABC):
+    """A model of any kind of data: its parameters, and the terms of its likelihood."""
+
+    counts_name = "counts"
+
+    @property
+    @abstractmethod
+    def data_line(self) -> str:
+        """Which data the model describes, in words."""
+
+    @property
+    @abstractmethod
+    def parameters(self) -> list[Parameter]:
+        """The parameters whose priors or fixed values are known, under their stated names."""
+
+    @property
+    def free(self) -> list[Parameter]:
+        """Those that are not fixed."""
+        return [parameter for parameter in self.parameters if parameter.fixed is None]
+
+    @property
+    @abstractmethod
+    def estimated(self) -> list[str]:
+        """The names in the posterior of what was sampled."""
+
+    @property
+    @abstractmethod
+    def coords(self) -> dict[str, pd.Index]:
+        """The labels of each dimension that a named value may have."""
+
+    @abstractmethod
+    def dims(self, name: str) -> tuple[str, ...]:
+        """Return the dimensions of anything that `derive` returns."""
+
+    @abstractmethod
+    def stated(self, idata: xr.DataTree) -> Values:
+        """Read the stated values from a fit's groups."""
+
+    @abstractmethod
+    def derive(self, stated: Mapping[str, Any]) -> Values:
+        """Return every value that users see, by name."""
+
+    def nu_now(self, named: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Return the branching ratio that decides whether the process is steady at the end."""
+        return named["nu"]
+
+    @property
+    @abstractmethod
+    def terms_index(self) -> pd.Index:
+        """A label for each term of the likelihood."""
+
+    @abstractmethod
+    def log_likelihood_blocks(self, stated: Values) -> Iterator[np.ndarray]:
+        """Yield the terms on (draw, term), a bounded stretch at a time."""
+
+    @abstractmethod
+    def observed_data(self) -> xr.Dataset:
+        """Return the data as ArviZ's group."""
+
+    @abstractmethod
+    def difference_from(self, other: "Definition") -> str | None:
+        """Say why the two likelihoods cannot be compared, and what to do; None if they can."""
+
+    @property
+    @abstractmethod
+    def no_refit(self) -> str | None:
+        """Why the model cannot be fitted again; None if it can."""
+
+    @abstractmethod
+    def criteria(self) -> Criteria:
+        """Return AIC and BIC."""
+
+    @abstractmethod
+    def find_map(self) -> MapEstimate | None:
+        """Return the mode of the posterior; None if it cannot be searched for."""
+
+    @abstractmethod
+    def draw_prior(self, count: int, rng: np.random.Generator) -> Values | None:
+        """Return stated values from the prior, perhaps fewer if that is slow; None if unknown."""
+
+    @abstractmethod
+    def to_saved(self) -> tuple[dict[str, Any], xr.Dataset]:
+        """Return JSON data and arrays, from which the model's class restores it."""
+
+    def entries(self, values: Mapping[str, Any]) -> dict[str, float]:
+        """Return each entry of some values, under ArviZ's name; none of those that vary in time."""
+        entries = {}
+        for name, value in values.items():
+            if "time" not in (dims := self.dims(name)):
+                labels = product(*(map(str, self.coords[dim]) for dim in dims))
+                for label, entry in zip(labels, np.ravel(value), strict=True):
+                    entries[f"{name}[{', '.join(label)}]" if dims else name] = float(entry)
+        return entries
+
+
+class Background(NamedTuple):
+    """What a model takes as given in each series' baseline, for models that stand in for it.
+
+    `exposure` is on (series, period), and `design` on (term, period), with `scales` for its terms.
+    """
+
+    exposure: np.ndarray
+    design: np.ndarray
+    scales: np.ndarray
+
+
+class CountDefinition(Definition):
+    """A model of counts: for given draws, its drivers over past or future periods.
+
+    `kernel` is None if there is no excitation.
+    """
+
+    record: Record
+    family: Family
+    kernel: Kernel | None
+
+    @abstractmethod
+    def drivers(self, stated: Values, periods: slice) -> Drivers:
+        """Return the baseline, nu, kernel and dispersion of some of the fitted periods."""
+
+    @property
+    @abstractmethod
+    def future_needs(self) -> tuple[str, ...]:
+        """The arguments of `forecast` that the model cannot do without."""
+
+    @abstractmethod
+    def future_values(self, index: pd.Index, given: Mapping[str, Any]) -> dict[str, Any]:
+        """Check what users give for the periods that follow, by the name of its argument."""
+
+    @abstractmethod
+    def drivers_ahead(
+        self, stated: Values, future: Mapping[str, Any], horizon: int, rng: np.random.Generator
+    ) -> Drivers:
+        """Return the drivers of the periods that follow, given `future_values`."""
+
+    @abstractmethod
+    def background(self, stated: Values) -> Background:
+        """Return what a simple model of one series needs in order to have the same baseline."""
+
+    def window(self, stop: int) -> Self:
+        """Return the same model of the first periods, which knows nothing of later ones."""
+        raise ValueError(self.no_refit)
+
+    def future_values_of(self, longer: Any, horizon: int) -> dict[str, Any]:
+        """Return `future_values` from the model that this one is a window of."""
+        raise ValueError(self.no_refit)
+
+    def sample(self, seed: int, options: Mapping[str, Any], progress: str | None = None) -> Sample:
+        """Draw from the posterior."""
+        raise ValueError(self.no_refit)
+
+    @property
+    def data_line(self) -> str:
+        """Which counts the model describes."""
+        return str(self.record)
+
+    @property
+    def terms_index(self) -> pd.Index:
+        """The scored periods."""
+        return self.record.index[self.record.scored]
+
+    def observed_data(self) -> xr.Dataset:
+        """Return the counts of every period."""
+        return self.record.observed_data().rename(counts=self.counts_name)
+
+    def dynamics(self, drivers: Drivers, horizon: int = 0) -> Dynamics:
+        """Lay out drivers for a run through the fitted periods and `horizon` more."""
+        kernel = self.kernel or KERNELS["exponential"]
+        return Dynamics.of(self.family, kernel, drivers, len(self.record.index) + horizon)
+
+    def stretches(
+        self, stated: Values, horizon: int = 0
+    ) -> Iterator[tuple[slice, Dynamics, np.ndarray, np.ndarray]]:
+        """Yield each stretch of periods with its dynamics, its means, and the history after it."""
+        rows, (series, length) = rows_in(stated), self.record.fed.shape
+        step, history = max(_VALUES_A_STRETCH // (rows * series), 8), None
+        for start in range(0, length, step):
+            periods = slice(start, min(start + step, length))
+            dynamics = self.dynamics(self.drivers(stated, periods), horizon)
+            history = dynamics.empty_history(rows, series) if history is None else history
+            yield periods, dynamics, dynamics.means(history, self.record.fed[:, periods]), history
+
+    def history(self, stated: Values, horizon: int) -> np.ndarray:
+        """Return what each draw remembers after the last period."""
+        for *_, history in self.stretches(stated, horizon):
+            last = history
+        return last
+
+    def log_likelihood_blocks(self, stated: Values) -> Iterator[np.ndarray]:
+        """Yield the scored periods' terms, each summed over the series."""
+        for periods, dynamics, means, _ in self.stretches(stated):
+            scored = self.record.is_scored[:, periods]
+            terms = dynamics.score(means, self.record.fed[:, periods], scored)
+            terms = terms[:, 0] if len(scored) == 1 else terms.sum(axis=1)
+            if (keep := scored.any(axis=0)).any():
+                yield terms if keep.all() else terms[:, keep]
+
+    def difference_from(self, other: Definition) -> str | None:
+        """Require the same counts, scored in the same periods; the series may be in any order."""
+        if not isinstance(other, CountDefinition):
+            return "only one is a model of counts. Compare each with models of its own kind"
+        mine, theirs = self.record, other.record
+        rows: Any = slice(None)
+        if len(mine.series) > 1 and set(mine.series) == set(theirs.series):
+            rows = theirs.series.get_indexer(mine.series)
+        values = theirs.values[rows]
+        if values.shape != mine.values.shape or not theirs.index.equals(mine.index):
+            return "their periods or series differ. Fit both to the same counts"
+        if (differs := np.nan_to_num(values, nan=-1) != np.nan_to_num(mine.values, nan=-1)).any():
+            period = format_period(mine.index[differs.any(axis=0).argmax()])
+            return f"their counts first differ at {period}. Fit both to the same counts"
+        if not np.array_equal(theirs.is_scored[rows], mine.is_scored):
+            return (
+                "they score different periods. Give both the same presample, and mark periods "
+                "with no exposure as missing"
+            )
+        return None
+
+
+class FittedModel(Protocol):
+    """The model of a fit."""
+
+    @property
+    def title(self) -> str:
+        """What readers call it."""
+
+    @property
+    def definition(self) -> Definition:
+        """What it is."""
+
+    @classmethod
+    def restored(cls, fields: Mapping[str, Any], arrays: xr.Dataset) -> Self:
+        """Rebuild the model from its definition's `to_saved`."""

@@ -1,0 +1,1 @@
+"""The precompiled density of the models in which nothing moves, and its coordinates."""

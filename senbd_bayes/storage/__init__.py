@@ -1,0 +1,1 @@
+"""Loading saved fits, and their migrations."""
