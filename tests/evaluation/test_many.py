@@ -40,7 +40,9 @@ def test_a_row_holds_what_a_single_fit_gives(table):
     assert (row["periods"], row["prob_steady"], row["error"]) == (60, fit.prob_steady, "")
     assert row["r_hat"] == fit.diagnostics.r_hat
     for column in ("aic", "bic", "elpd_waic", "elpd_loo", "warnings"):
-        assert row[column] == pytest.approx(compared[column], rel=1e-12)
+        # A batch smooths its own weights, and `compare` leaves that to ArviZ.
+        expected = compared[column]
+        assert row[column] == (pytest.approx(expected, rel=1e-12) if "loo" in column else expected)
 
 
 def test_rows_depend_on_seed_and_name_alone(table, rows):
