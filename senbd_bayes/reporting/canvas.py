@@ -60,19 +60,24 @@ def figure_of(ax: Axes) -> Figure:
 def series_position(names: pd.Index, series: Hashable) -> int:
     """Return the position of the series with this name."""
     if series not in names:
-        raise ValueError(f"There is no series {series!r}; choose one of {names.tolist()}.")
+        remedy = f"choose one of {names.tolist()}" if len(names) else "this is of one series"
+        raise ValueError(f"There is no series {series!r}; {remedy}.")
     return int(names.get_loc(series))
 
 
-def series_panels(ax: Target, names: pd.Index, series: Hashable) -> list[tuple[Axes, int | None]]:
-    """Pair axes with the positions of the series they show; None stands for the total."""
-    if series is not None:
-        position = series_position(names, series)
-        return [(panels(ax, 1, WIDE)[0], position)]
-    if len(names) == 1 or is_one(ax):
-        return [(panels(ax, 1, WIDE)[0], 0 if len(names) == 1 else None)]
-    size, columns = ((WIDE[0], 2.5), 1) if len(names) <= 4 else ((5.6, 2.2), 2)
-    return [(one, k) for k, one in enumerate(panels(ax, len(names), size, columns))]
+def series_panels(ax: Target, names: pd.Index, series: Hashable) -> list[tuple[Axes, list[int]]]:
+    """Pair axes with the positions of the series whose total they show."""
+    every = list(range(len(names))) if series is None else [series_position(names, series)]
+    groups = [every] if is_one(ax) else [[k] for k in every]
+    size, columns = (WIDE[0], max(2.5, WIDE[1] / len(groups))), 1
+    if len(groups) > 4:
+        size, columns = (5.6, 2.2), 2
+    return list(zip(panels(ax, len(groups), size, columns), groups, strict=True))
+
+
+def total_name(names: pd.Index, positions: Sequence[int]) -> str:
+    """Name the total of these series."""
+    return "All series together" if positions[1:] else short(names[positions[0]], 44)
 
 
 def short(name: Any, width: int = 28) -> str:

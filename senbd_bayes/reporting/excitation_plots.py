@@ -5,8 +5,9 @@ from collections.abc import Hashable
 import matplotlib
 import numpy as np
 from arviz_stats.base import array_stats
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, PercentFormatter
 
 from senbd_bayes.fits.draws import median_and_interval
 from senbd_bayes.fits.fit import Fit, draws_of
@@ -21,6 +22,8 @@ _MOST_LAGS = 60
 def plot_nu(fit: Fit, *, ax: Target = None) -> Figure:
     """Plot the prior and posterior of the branching ratio, with the critical line at 1.
 
+    If nu moves, this plots its path `nu_t` over the scored periods, with 50% and 90% bands.
+
     Parameters
     ----------
     fit : Fit
@@ -34,6 +37,10 @@ def plot_nu(fit: Fit, *, ax: Target = None) -> Figure:
     """
     if draws_of(fit).process.kernel is None:
         raise ValueError(f"{fit.model.title} has no excitation, so there is no nu to plot.")
+    if "nu_t" in fit.draws.named:
+        (one,) = canvas.panels(ax, 1, canvas.WIDE)
+        _draw_path(one, fit)
+        return canvas.figure_of(one)
     nu = fit.draws.named["nu"]
     if not np.ptp(nu):
         raise ValueError(f"nu is fixed at {nu[0]:g}, so it has no posterior to plot.")
@@ -52,6 +59,29 @@ def plot_nu(fit: Fit, *, ax: Target = None) -> Figure:
     canvas.dress(one, title, "Branching ratio ν", "Density")
     canvas.legend_below(one, drop=36)
     return canvas.figure_of(one)
+
+
+def _draw_path(ax: Axes, fit: Fit) -> None:
+    record = fit.draws.process.record
+    shown = slice(record.scored[0], None)
+    times, path = canvas.time_axis(ax, record.index)[shown], fit.draws.named["nu_t"][:, shown]
+    for prob, alpha in ((0.9, 0.18), (0.5, 0.3)):
+        median, lower, upper = median_and_interval(path, prob)
+        ax.fill_between(times, lower, upper, color=BLUE, alpha=alpha, lw=0, label=f"{prob:.0%}")
+    ax.plot(times, median, color=BLUE, lw=1.8, label="Median")
+    ax.axhline(1, color=RED, lw=1.2, ls="--", label="Critical")
+    # An outbreak's first ratios can be so large that its crossing of 1 would not show.
+    if ax.get_ylim()[1] > 6 and median.min() > 0.01:
+        ax.set_yscale("log")
+        ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        ax.yaxis.set_major_formatter("{x:g}")
+        ax.yaxis.set_minor_formatter(NullFormatter())
+    else:
+        ax.set_ylim(0, max(ax.get_ylim()[1], 1.15))
+    ax.margins(x=0.01)
+    title = f"{fit.model.title}: P(ν < 1 at the end) {chance(fit.prob_steady)}"
+    canvas.dress(ax, title, ylabel="Branching ratio ν")
+    canvas.legend_below(ax)
 
 
 def _density(draws: np.ndarray, top: float) -> tuple[np.ndarray, np.ndarray]:
@@ -90,32 +120,38 @@ def plot_kernel(fit: Fit, *, ax: Target = None, series: Hashable = None) -> Figu
     if series is not None:
         shares = shares[:, [min(canvas.series_position(names, series), shares.shape[1] - 1)]]
     median, lower, upper = median_and_interval(shares, 0.9)
-    shown = max(6, int((upper > 0.03 * median[:, :1]).sum(axis=1).max()))
+    weighty = (upper > 0.03 * median.max(axis=1, keepdims=True)).any(axis=0)
+    shown = int(lags[weighty].max(initial=6))
     lags, median, lower, upper = (part[..., :shown] for part in (lags, median, lower, upper))
-    several = len(median) > 1
-    (one,) = canvas.panels(ax, 1, canvas.WIDE if several else canvas.HALF)
-    if several:
-        colours = matplotlib.colormaps["tab10"]
-        lines = [
-            one.plot(lags, row, color=colours(k % 10), ls=("-", "--", ":")[k // 10 % 3])[0]
-            for k, row in enumerate(median)
-        ]
-        # Named afterwards, as a legend may drop a label that starts with an underscore.
-        legend = one.legend(lines, ["series"] * len(lines), ncols=2, frameon=False, fontsize=8)
-        for text, name in zip(legend.get_texts(), names, strict=True):
-            text.set(text=canvas.short(name, 20), parse_math=False)
+    # Bands that overlap cannot be read, so kernels that differ get a line each.
+    (one,) = canvas.panels(ax, 1, canvas.WIDE if median[1:].size else canvas.HALF)
+    if median[1:].size:
+        _draw_medians(one, lags, median, [canvas.short(name, 20) for name in names])
     else:
         one.plot(lags, median[0], "o-", color=BLUE, ms=4 if shown < 25 else 0, label="Median")
-        one.fill_between(
-            lags, lower[0], upper[0], color=BLUE, alpha=0.2, lw=0, label="90% interval"
-        )
-        canvas.legend_below(one, drop=36)
+        if (lower < upper).any():
+            one.fill_between(
+                lags, lower[0], upper[0], color=BLUE, alpha=0.2, lw=0, label="90% interval"
+            )
+            canvas.legend_below(one, drop=36)
     one.set_ylim(bottom=0)
     one.xaxis.set_major_locator(MaxNLocator(8, integer=True))
     one.yaxis.set_major_formatter(PercentFormatter(1))
     title = "How long an event excites" + ("" if series is None else f" {canvas.short(series)}")
     canvas.dress(one, title, "Periods after the event", "Share of its offspring")
     return canvas.figure_of(one)
+
+
+def _draw_medians(ax: Axes, lags: np.ndarray, medians: np.ndarray, names: list[str]) -> None:
+    colours = matplotlib.colormaps["tab10"]
+    lines = [
+        ax.plot(lags, row, color=colours(k % 10), ls=("-", "--", ":")[k // 10 % 3])[0]
+        for k, row in enumerate(medians)
+    ]
+    # Named afterwards, as a legend may drop a label that starts with an underscore.
+    legend = ax.legend(lines, ["series"] * len(lines), ncols=2, frameon=False, fontsize=8)
+    for text, name in zip(legend.get_texts(), names, strict=True):
+        text.set(text=name, parse_math=False)
 
 
 def branching_size(series: int) -> tuple[float, float]:
@@ -151,7 +187,7 @@ def plot_branching(fit: Fit, *, ax: Target = None) -> Figure:
     (one,) = canvas.panels(ax, 1, branching_size(len(names)))
     colours = matplotlib.colormaps["Blues"].with_extremes(bad="#cfd3d8")
     mesh = one.pcolormesh(places, places, median, cmap=colours, vmin=0, vmax=top, ec="white")
-    one.figure.colorbar(mesh, ax=one, shrink=0.8, label="Events caused directly by one event")
+    one.figure.colorbar(mesh, ax=one, shrink=0.8, label="Events that directly follow one event")
     # In a large matrix, figures in the near-empty cells would hide those that matter.
     least = 0 if len(names) <= 6 else 0.05 if len(names) <= 20 else np.inf
     for row, column in np.argwhere(median >= least):
@@ -161,5 +197,7 @@ def plot_branching(fit: Fit, *, ax: Target = None) -> Figure:
     one.set_xticks(places, names, rotation=40, ha="right", rotation_mode="anchor", parse_math=False)
     one.set_yticks(places, names, parse_math=False)
     one.set_ylim(len(names) - 0.5, -0.5)
-    canvas.dress(one, "Who excites whom", "Source: an event here…", "…causes events in this target")
+    canvas.dress(
+        one, "Who excites whom", "Source: an event here…", "…is followed by events in this target"
+    )
     return canvas.figure_of(one)

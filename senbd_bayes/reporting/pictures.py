@@ -95,7 +95,8 @@ def _fit(fit: Fit, predicted: OneStep, position: int | None) -> Picture:
     leading = position is None or not fit.draws.process.record.series_dims
 
     def draw(ax: Axes) -> None:
-        draw_fit(ax, fit, predicted, position)
+        every = range(len(fit.draws.process.record.series))
+        draw_fit(ax, fit, predicted, every if position is None else [position])
         if leading:
             canvas.legend_below(ax)
 

@@ -1,7 +1,7 @@
 """Plots of predicted counts: one step ahead, their calibration, and the forecast."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -24,7 +24,8 @@ _PIT_BINS = 10
 def plot_fit(fit: Fit, *, ax: Target = None, series: Hashable = None) -> Figure:
     """Plot the counts with one-step bands, and the mean split into baseline and excitation.
 
-    A series of over 500 periods is shown as averages of consecutive periods, bands included.
+    The baseline moves with the exposure, covariates, seasons and drift, at its posterior mean. A
+    series of over 500 periods is shown as averages of consecutive periods, bands included.
 
     Parameters
     ----------
@@ -42,16 +43,16 @@ def plot_fit(fit: Fit, *, ax: Target = None, series: Hashable = None) -> Figure:
     names = draws_of(fit).process.record.counts.columns
     chosen = canvas.series_panels(ax, names, series)
     predicted = one_step(fit, fit.draws.seed)
-    for one, position in chosen:
-        draw_fit(one, fit, predicted, position)
+    for one, positions in chosen:
+        draw_fit(one, fit, predicted, positions)
     canvas.legend_below(chosen[-1][0])
     return canvas.figure_of(chosen[0][0])
 
 
-def draw_fit(ax: Axes, fit: Fit, predicted: OneStep, position: int | None) -> None:
-    """Draw one series, or the total if `position` is None."""
+def draw_fit(ax: Axes, fit: Fit, predicted: OneStep, positions: Sequence[int]) -> None:
+    """Draw the total of some series."""
     spec = fit.draws.process
-    rows = slice(None) if position is None else slice(position, position + 1)
+    rows = list(positions)
     observed, baseline, mean, counts = (
         values[..., rows, :].sum(axis=-2) for values in (spec.record.values, *predicted)
     )
@@ -72,7 +73,8 @@ def draw_fit(ax: Axes, fit: Fit, predicted: OneStep, position: int | None) -> No
     ax.plot(times, observed, "o", color=INK, ms=4 if few else 2.2, label="Observed", zorder=4)
     ax.fill_between(times, lower, upper, color=BLUE, alpha=0.16, lw=0, label="90% one-step band")
     ax.plot(times, lower, color=BLUE, alpha=0.6, lw=0.6, zorder=2.5)  # The fill below hides it.
-    ax.plot(times, baseline, color=INK, lw=1, ls="--", label="Baseline", zorder=3)
+    if baseline.any():
+        ax.plot(times, baseline, color=INK, lw=1.4, ls="--", label="Baseline", zorder=5)
     if spec.kernel is not None:
         label = "Excitation, up to the mean"
         ax.fill_between(times, baseline, mean, color=ORANGE, alpha=0.5, lw=0, label=label)
@@ -81,9 +83,9 @@ def draw_fit(ax: Axes, fit: Fit, predicted: OneStep, position: int | None) -> No
         ax.plot(gaps, np.zeros(gaps.size), "|", color=RED, ms=7, label="Missing")
     ax.set_ylim(bottom=-0.02 * ax.get_ylim()[1])
     ax.margins(x=0.01)
-    name = "All series together" if position is None else spec.record.counts.columns[position]
+    name = canvas.total_name(spec.record.series, positions)
     unit = "Count" if block == 1 else f"Mean count of {block:,} periods"
-    canvas.dress(ax, f"{canvas.short(name, 44)}: {fit.model.title} fit", ylabel=unit)
+    canvas.dress(ax, f"{name}: {fit.model.title} fit", ylabel=unit)
 
 
 def plot_pit(
@@ -187,13 +189,11 @@ def plot_forecast(forecast: Forecast, *, ax: Target = None, series: Hashable = N
     paths = forecast.paths.to_numpy().reshape(-1, len(future), table.shape[1]).astype(float)
     table = table.iloc[-max(40, 3 * len(future)) :]
     chosen = canvas.series_panels(ax, table.columns, series)
-    for one, position in chosen:
-        columns = slice(None) if position is None else slice(position, position + 1)
+    for one, columns in chosen:
         observed, counts = table.to_numpy()[:, columns].sum(axis=1), paths[..., columns].sum(axis=2)
         times = canvas.time_axis(one, table.index.append(future))
         _draw_fan(one, times, observed, counts)
-        name = "All series together" if position is None else table.columns[position]
-        canvas.dress(one, f"{canvas.short(name, 44)}: forecast", ylabel="Count")
+        canvas.dress(one, f"{canvas.total_name(table.columns, columns)}: forecast", ylabel="Count")
     canvas.legend_below(chosen[-1][0])
     return canvas.figure_of(chosen[0][0])
 

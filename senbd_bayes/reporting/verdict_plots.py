@@ -42,29 +42,26 @@ def plot_check(
     """
     if statistic is not None and statistic not in STATISTICS:
         raise ValueError(f"Unknown statistic {statistic!r}; choose one of {', '.join(STATISTICS)}.")
+    known = None
     if isinstance(result, Fit):
-        if (
-            not result.draws.process.record.series_dims
-            and series in result.draws.process.record.counts.columns
-        ):
-            series = None
-        result = check(result, result.draws.seed)
+        known, result = result.draws.process.record.series, check(result, result.draws.seed)
     if not isinstance(result, Check):
         raise ValueError(f"plot_check needs a check or a fit, not a {type(result).__name__}.")
-    table, replicates = result.table, result.replicates
+    # Each row of the table, by its position, has a column of the replicates.
+    replicates = result.replicates.to_numpy().reshape(len(result.replicates), -1)
+    positions = np.arange(len(result.table)).reshape(len(STATISTICS), -1)
     if series is not None:
-        if "series" not in replicates.dims:
-            raise ValueError("This check is of one series. Leave series out.")
-        position = canvas.series_position(replicates.get_index("series"), series)
-        table, replicates = table.xs(series, level="series"), replicates.isel(series=position)
+        known = result.replicates.indexes.get("series", pd.Index([])) if known is None else known
+        positions = positions[:, [canvas.series_position(known, series)]]
     names = list(STATISTICS) if statistic is None else [statistic]
-    if "series" in replicates.dims or (len(names) > 1 and canvas.is_one(ax)):
+    chosen = positions[[list(STATISTICS).index(name) for name in names]].ravel()
+    if len(chosen) > (1 if canvas.is_one(ax) else len(names)):
         axes = canvas.panels(ax, 1, canvas.WIDE)
-        _draw_overview(axes[0], table, names)
+        _draw_overview(axes[0], result.table.iloc[chosen], names)
     else:
         axes = canvas.panels(ax, len(names), canvas.SMALL, columns=3)
-        for one, name in zip(axes, names, strict=True):
-            _draw_histogram(one, name, replicates.sel(statistic=name).to_numpy(), table.loc[name])
+        for one, name, k in zip(axes, names, chosen, strict=True):
+            _draw_histogram(one, name, replicates[:, k], result.table.iloc[k])
     return canvas.figure_of(axes[0])
 
 

@@ -71,3 +71,13 @@ def sp_analysis(sp_fits, quick_analysis):
 @pytest.fixture(scope="session")
 def network_analysis(network_fit, quick_analysis):
     return quick_analysis({"network": network_fit})
+
+
+@pytest.fixture(scope="session")
+def moving_fit(quick_fit):
+    """A nu that rises above 1 and ends far below it."""
+    rng, counts, t = np.random.default_rng(0), [5], np.arange(80)
+    for nu in 0.6 * np.exp(0.8 * np.cos(np.pi * t[1:] / 6)):
+        counts.append(rng.negative_binomial(10, 10 / (15 + nu * counts[-1])))
+    terms = {"nu_season": 12, "nu_covariates": {"rain": np.cos(t)}}
+    return quick_fit(sb.NBINGARCH, counts, priors={"decay": 0}, presample=1, **terms)

@@ -221,3 +221,20 @@ def test_plots_that_do_not_apply_say_why(sp_fits, sp_counts, quick_fit):
         with pytest.raises(ValueError, match=message):
             plot(given, **options)
     assert not pyplot.get_fignums()
+
+
+def test_a_moving_nu_is_drawn_as_a_path(moving_fit):
+    (ax,) = sb.plot_nu(moving_fit).axes
+    path = moving_fit.idata["posterior"]["nu_t"].isel(time=slice(1, None))
+    median, lower, upper = path.quantile(
+        [0.5, 0.05, 0.95], ["chain", "draw"], method="inverted_cdf"
+    )
+    np.testing.assert_array_equal(artist(ax, "Median").get_xydata().T, [path["time"], median])
+    np.testing.assert_allclose(band(ax, "90%", 7), [lower.sel(time=7), upper.sel(time=7)])
+    assert list(artist(ax, "Critical").get_ydata()) == [1, 1]
+
+
+def test_a_baseline_is_drawn_as_it_moves(weekly_fit):
+    drawn = artist(sb.plot_fit(weekly_fit).axes[0], "Baseline").get_ydata()
+    expected = weekly_fit.components()["baseline"].mean(["chain", "draw"])
+    np.testing.assert_allclose(drawn, expected, rtol=0.01)
