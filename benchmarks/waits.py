@@ -26,6 +26,22 @@ def first_posterior() -> None:
     sb.SENBD(sb.load_dataset("earthquakes")).sample(random_seed=1)
 
 
+def first_graph_posterior() -> None:
+    import pymc as pm
+
+    model = sb.SENBD(sb.load_dataset("earthquakes"))
+    with model.pymc_model as graph:
+        pm.Potential("steadier", -graph["nu"])
+    model.sample(random_seed=1)
+
+
+def first_pymc_posterior() -> None:
+    import pymc as pm
+
+    model = sb.SENBD(sb.load_dataset("earthquakes")).pymc_model
+    pm.sample(model=model, chains=4, tune=500, random_seed=1, progressbar=False)
+
+
 def first_plain_posterior() -> None:
     import nutpie
 
@@ -41,6 +57,8 @@ def starts() -> None:
     print(f"{'seconds':32} empty cache  warm cache")
     for label, arguments in {
         "first posterior": [*module, "first_posterior"],
+        "first posterior, PyMC route": [*module, "first_graph_posterior"],
+        "pm.sample on pymc_model": [*module, "first_pymc_posterior"],
         "first posterior, plain scan": [*module, "first_plain_posterior"],
         "the demo, with its report": DEMO,
     }.items():

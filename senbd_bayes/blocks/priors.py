@@ -9,8 +9,6 @@ import pymc as pm
 import pytensor
 from pymc.distributions.transforms import Interval
 from pymc.logprob.utils import ParameterValueError
-from pymc_extras.deserialize import deserialize
-from pymc_extras.prior import Prior
 
 from senbd_bayes.blocks.evaluating import PYTHON, typical_values
 from senbd_bayes.blocks.inputs import as_setting
@@ -19,6 +17,10 @@ from senbd_bayes.process.domains import Domain
 
 def as_prior(prior: dict[str, Any]) -> Any:
     """Return the object that pymc-extras wrote as this dictionary."""
+    # It takes seconds to import, and the default priors do without it.
+    from pymc_extras.deserialize import deserialize
+    from pymc_extras.prior import Prior
+
     return Prior.from_dict(prior) if "dist" in prior else deserialize(prior)
 
 

@@ -39,7 +39,9 @@ class RecordedRV(CountsRV):
     def log_probability(self, value: Any, *parameters: Any) -> Any:
         """Return a term for each scored period."""
         terms = period_terms(self.family, self.kernel, *self.tables(value, *parameters))
-        return terms.sum(axis=0)[parameters[-2]].astype(pytensor.config.floatX)
+        # A sum along one axis takes Numba longer to compile than all the rest.
+        terms = terms[0] if self.ndim_supp == 1 else terms.sum(axis=0)
+        return terms[parameters[-2]].astype(pytensor.config.floatX)
 
     def draw(self, rng: np.random.Generator, *parameters: np.ndarray) -> np.ndarray:
         """Run all series together, from the counts that are known but not scored."""
