@@ -2,7 +2,7 @@
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test notebooks bench calibrate pins
+.PHONY: demo test test-lowest notebooks bench calibrate pins
 
 demo: $(READY)
 	$(BIN)/senbd compare sp_defaults --end 2020 --seed 1 --report report.html
@@ -13,11 +13,21 @@ test: $(READY)
 	$(BIN)/mypy
 	$(BIN)/pytest -q -n 2 --dist loadfile
 
+# The tests, with each dependency at exactly the lower bound that pyproject.toml gives it.
+# Old versions use names that their own newest dependencies deprecate.
+test-lowest: $(READY)
+	$(BIN)/uv venv --quiet --clear --seed --python $(BIN)/python .venv-lowest
+	$(BIN)/python scripts/lower_bounds.py > .venv-lowest/bounds.txt
+	$(BIN)/uv pip install --quiet --python .venv-lowest --constraints .venv-lowest/bounds.txt \
+		--editable '.[dev]'
+	.venv-lowest/bin/pytest -q -n 2 --dist loadfile -W ignore::DeprecationWarning $(TESTS)
+
 notebooks: $(READY)
 	$(BIN)/python scripts/run_notebooks.py --store
 
 bench: $(READY) .venv-stan/.ready
 	$(BIN)/python -m benchmarks.speed --stan-python .venv-stan/bin/python
+	$(BIN)/python -m benchmarks.block
 	$(BIN)/python -m benchmarks.waits
 	$(BIN)/python -m benchmarks.many_series
 	$(BIN)/python -m benchmarks.reading
