@@ -31,8 +31,9 @@ _LOCK = threading.Lock()
 # The data holds a switch, and then each input's address (or offset in the point) and its shape.
 _SOURCE = """
 def density(point, out, data):
+    inputs = {inputs}
     try:
-        results = function({inputs})
+        results = function(*inputs)
     except Exception:
         return np.nan
     end = 0
@@ -91,7 +92,8 @@ def _source(inputs: Sequence[Any], free: int, results: Sequence[Any]) -> str:
         for k, result in enumerate(results, 1)
     ]
     return _SOURCE.format(
-        inputs=", ".join(arguments),
+        # Python passes over 30 arguments in a way that Numba cannot follow within `try`.
+        inputs=f"({', '.join(arguments)},)",
         gradient="; ".join(writes[:free]),
         outputs="; ".join(writes[free:]),
     ).replace("np.bool)", "np.bool_)")
