@@ -44,7 +44,8 @@ class Looped(FinalizedOpFromGraph):
 
 # PyTensor's other ways to register would be passed over for OpFromGraph's own.
 @register_funcify_and_cache_key(Looped)
-def _lower(op: Looped, **_: Any) -> tuple[Any, str]:
+def lower_loop(op: Any, **_: Any) -> tuple[Any, str]:
+    """Return the compiled call of an operation's `loop`, and its key in PyTensor's cache."""
     op.loop.load()
     call = op.caller()
     return numba_njit(call), op.loop.symbol + source_digest(frozenset([call.__code__.co_filename]))

@@ -178,7 +178,7 @@ class OwnDefinition(CountDefinition):
             changes[name] = value.transpose(..., "series", "time").to_numpy()
         return self.drivers(stated, slice(0, 1))._replace(**changes)
 
-    def background(self, stated: Values) -> Background:
+    def background(self, stated: Values, paths: bool = True) -> Background:
         """Take the median baseline as exposure."""
         drivers, shape = self.drivers(stated, slice(None)), self.record.values.shape
         baseline = np.broadcast_to(np.median(drivers.baseline, axis=0) * drivers.pool, shape)

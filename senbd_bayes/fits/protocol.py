@@ -22,6 +22,7 @@ from senbd_bayes.process.distributions import Family
 from senbd_bayes.process.dynamics import Drivers, Dynamics
 from senbd_bayes.process.kernels import KERNELS
 from senbd_bayes.process.kernels.kernel import Kernel
+from senbd_bayes.process.paths import Law
 
 type Values = dict[str, np.ndarray]
 
@@ -74,6 +75,15 @@ class Definition(ABC):
     @abstractmethod
     def derive(self, stated: Mapping[str, Any]) -> Values:
         """Return every value that users see, by name."""
+
+    @property
+    def paths(self) -> dict[str, str]:
+        """The kind of each path among the stated values: `drift`, `nu_drift`, both or neither."""
+        return {}
+
+    def path_laws(self, stated: Mapping[str, Any]) -> dict[str, Law]:
+        """Return how each of those moves."""
+        return {}
 
     def nu_now(self, named: Mapping[str, np.ndarray]) -> np.ndarray:
         """Return the branching ratio that decides whether the process is steady at the end."""
@@ -166,11 +176,17 @@ class CountDefinition(Definition):
     def drivers_ahead(
         self, stated: Values, future: Mapping[str, Any], horizon: int, rng: np.random.Generator
     ) -> Drivers:
-        """Return the drivers of the periods that follow, given `future_values`."""
+        """Return the drivers of the periods that follow, given `future_values`.
+
+        Each path is drawn onward from its last fitted period, unless `future` holds its values.
+        """
 
     @abstractmethod
-    def background(self, stated: Values) -> Background:
-        """Return what a simple model of one series needs in order to have the same baseline."""
+    def background(self, stated: Values, paths: bool = True) -> Background:
+        """Return what a simple model of one series needs in order to have the same baseline.
+
+        With `paths`, the exposure includes the median of the baseline's path, if it has one.
+        """
 
     def window(self, stop: int) -> Self:
         """Return the same model of the first periods, which knows nothing of later ones."""

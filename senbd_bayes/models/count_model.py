@@ -13,7 +13,7 @@ from senbd_bayes.data.terms import Terms
 from senbd_bayes.data.time_index import format_period
 from senbd_bayes.models.base import Model
 from senbd_bayes.models.count_recipe import CountRecipe
-from senbd_bayes.models.course import Course
+from senbd_bayes.models.course import Course, chosen_path
 from senbd_bayes.process.arguments import check_count
 
 
@@ -43,6 +43,8 @@ def checked_parts(
     harmonics: Any,
     nu_covariates: Any = None,
     nu_season: Any = None,
+    drift: Any = False,
+    nu_drift: Any = False,
     **of_exposure: Any,
 ) -> dict[str, Any]:
     """Check the arguments that describe the periods, and return them as fields of a recipe."""
@@ -69,6 +71,6 @@ def checked_parts(
     return {
         "record": record,
         "exposure": exposure,
-        "baseline": Course(baseline),
-        "nu_course": Course(nu),
+        "baseline": Course(baseline, path=chosen_path("drift", drift, "smooth")),
+        "nu_course": Course(nu, path=chosen_path("nu_drift", nu_drift, "walk")),
     }

@@ -11,6 +11,11 @@ from senbd_bayes.models.priors import Choice
 from senbd_bayes.process.kernels.kernel import Kernel
 
 MAX_BETA = 20.0
+# Beside a drifting baseline, whose growth a long memory with nu above 1 would imitate.
+SHORT_MEMORY: dict[str, Choice] = {
+    "decay": prior_data("Beta", alpha=1.0, beta=6.0),
+    "gamma": prior_data("Wald", mu=3.0, lam=15.0, alpha=1.0),
+}
 
 
 def defaults(record: Record, kernel: Kernel | None, each_series: bool) -> dict[str, Choice]:

@@ -30,6 +30,7 @@ from senbd_bayes.process.dynamics import Drivers
 from senbd_bayes.process.kernels import KERNELS, chosen_kernel
 from senbd_bayes.process.kernels.kernel import Kernel
 from senbd_bayes.process.parameters import NATURAL_NAME, to_natural
+from senbd_bayes.process.paths import Law
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -95,6 +96,8 @@ class CountRecipe(Recipe, CountDefinition):
     def default_priors(self) -> dict[str, Choice]:
         """Return weak priors that follow the scale of the counts."""
         priors = count_priors.defaults(self.record, self.kernel, bool(self.each_series))
+        if self.baseline.path:
+            priors |= count_priors.SHORT_MEMORY
         return priors | self.baseline.default_priors() | self.nu_course.default_priors()
 
     def uniform_priors(self, best: Values) -> dict[str, Choice]:
@@ -118,6 +121,38 @@ class CountRecipe(Recipe, CountDefinition):
         """Name the coefficients that the counts cannot settle."""
         data = self.record.values, self.record.presample
         return [note for course in self.courses for note in course.terms.notes(*data)]
+
+    # ---- Paths
+
+    @property
+    def paths(self) -> dict[str, str]:
+        """The kind of each course's path."""
+        return {course.named("drift"): course.path for course in self.courses if course.path}
+
+    def path_laws(self, stated: Mapping[str, Any]) -> dict[str, Law]:
+        """Return how each moves."""
+        return self.baseline.laws(stated) | self.nu_course.laws(stated)
+
+    @property
+    def latents(self) -> dict[str, tuple[str, ...]]:
+        """The paths."""
+        return dict.fromkeys(self.paths, ("time",))
+
+    def add_latents(self, values: dict[str, Any]) -> dict[str, Any]:
+        """Add each path's shocks, and return the paths."""
+        from senbd_bayes.blocks.paths import add_path
+
+        laws, periods = self.path_laws(values), len(self.record.index)
+        return {name: add_path(name, law, periods) for name, law in laws.items()}
+
+    def condition_latents(self, coordinates: Coordinates, values: dict[str, Any]) -> None:
+        """Measure each path against what the counts say of it."""
+        from senbd_bayes.models.path_coordinates import choose_path_coordinates
+
+        def drivers_with(paths: dict[str, Any]) -> Drivers:
+            return self.block_inputs(values | paths, coordinates.xp)
+
+        choose_path_coordinates(self, coordinates, self.path_laws(values), drivers_with)
 
     # ---- The block's inputs
 
@@ -185,17 +220,23 @@ class CountRecipe(Recipe, CountDefinition):
     def drivers_ahead(
         self, stated: Values, future: Mapping[str, Any], horizon: int, rng: np.random.Generator
     ) -> Drivers:
-        """Return `block_inputs` under the future's calendar."""
-        return self._drivers({**stated, **future})
+        """Return `block_inputs` under the future's calendar, with the paths drawn onward."""
+        laws = self.path_laws(stated)
+        drawn = {
+            k: law.ahead(stated[k], horizon, rng) for k, law in laws.items() if k not in future
+        }
+        return self._drivers({**stated, **drawn, **future})
 
     def _drivers(self, values: Values) -> Drivers:
         with np.errstate(divide="ignore", over="ignore"):
             return self.block_inputs(self.constants | values, np)
 
-    def background(self, stated: Values) -> Background:
+    def background(self, stated: Values, paths: bool = True) -> Background:
         """Return the exposure and the baseline's terms."""
         terms = replace(self.baseline.terms, centred=True)
         exposure = np.broadcast_to(self.calendar.get("exposure", 1.0), self.record.values.shape)
+        if paths and self.baseline.path:
+            exposure = exposure * np.exp(np.median(stated["drift"], axis=0))
         return Background(exposure, terms.design, terms.scales)
 
     # ---- Other periods

@@ -14,18 +14,45 @@ from senbd_bayes.inference.coordinates import Coordinates
 from senbd_bayes.inference.parameter import Parameter
 from senbd_bayes.inference.prior_families import prior_data
 from senbd_bayes.models.priors import Choice
+from senbd_bayes.process.domains import FRACTION, POSITIVE
+from senbd_bayes.process.paths import KINDS, Law
+
+_STEPS = {
+    "walk": "{path}_t ~ Normal({path}_(t-1), {path}_sd), less its mean",
+    "smooth": "{path}_t ~ Normal(2 {path}_(t-1) - {path}_(t-2), {path}_sd), less its mean",
+    "reverting": "{path}_t ~ Normal({reversion} {path}_(t-1), {path}_sd)",
+}
+# The prior mean of a shock's standard deviation is size * periods ** -power: (size, power). A
+# baseline may wander by about a factor of e in all, and nu by far more.
+_SHOCKS = {
+    "drift": {"walk": (1.0, 0.5), "smooth": (10.0, 1.5), "reverting": (0.2, 0.0)},
+    "nu_drift": {"walk": (0.2, 0.0), "smooth": (30.0, 1.5), "reverting": (0.3, 0.0)},
+}
+
+
+def chosen_path(name: str, given: Any, usual: str) -> str | None:
+    """Return the kind of path that the argument `name` asks for."""
+    if given is None or isinstance(given, bool | np.bool_):
+        return usual if given else None
+    if not (isinstance(given, str) and given in KINDS):
+        raise ValueError(
+            f'{name} must be "walk", "smooth", "reverting", True (which is "{usual}") or False, '
+            f"not {given!r}."
+        )
+    return given
 
 
 @dataclass(frozen=True, eq=False)
 class Course:
-    """The factor ``exp(coef · terms_t)``. Its members are its share of those of a `Recipe`.
+    """The factor ``exp(coef · terms_t + drift_t)``. Its members are its share of a `Recipe`'s.
 
     The names of nu's course begin with ``nu_``. `series_dims` lead those of the coefficients, if
-    each series has its own.
+    each series has its own. `path` is the kind of the drift, which all series share.
     """
 
     terms: Terms
     series_dims: tuple[str, ...] = ()
+    path: str | None = None
 
     def named(self, name: str) -> str:
         """Return the name that something has in this course."""
@@ -34,7 +61,7 @@ class Course:
     @property
     def moves(self) -> bool:
         """Whether the factor is anything but 1."""
-        return bool(self.terms.names)
+        return bool(self.terms.names or self.path)
 
     @property
     def coords(self) -> dict[str, pd.Index]:
@@ -45,11 +72,31 @@ class Course:
     def natural(self, coords: Mapping[str, pd.Index]) -> list[Parameter]:
         """Return the parameters."""
         dims = (*self.series_dims, self.named("term"))
-        return [Parameter.of(self.named("coef"), dims, coords)] if self.terms.names else []
+        found = [Parameter.of(self.named("coef"), dims, coords)] if self.terms.names else []
+        if self.path:
+            found.append(Parameter.of(self.named("drift_sd"), domain=POSITIVE))
+        if self.path == "reverting":
+            found.append(Parameter.of(self.named("reversion"), domain=FRACTION))
+        return found
 
     def default_priors(self) -> dict[str, Choice]:
         """Return priors that are free of the covariates' units."""
-        return {self.named("coef"): prior_data("Normal", mu=0.0, sigma=1 / self.terms.scales)}
+        priors: dict[str, Choice] = {
+            self.named("coef"): prior_data("Normal", mu=0.0, sigma=1 / self.terms.scales)
+        }
+        if self.path:
+            size, power = _SHOCKS[self.named("drift")][self.path]
+            rate = self.terms.periods**power / size
+            priors[self.named("drift_sd")] = prior_data("Exponential", lam=rate)
+            priors[self.named("reversion")] = prior_data("Beta", alpha=3.0, beta=1.5)
+        return priors
+
+    def laws(self, values: Mapping[str, Any]) -> dict[str, Law]:
+        """Return how the path moves, under its name; nothing if there is none."""
+        if not self.path:
+            return {}
+        sd, reversion = values[self.named("drift_sd")], values.get(self.named("reversion"), 1.0)
+        return {self.named("drift"): Law(self.path, sd, reversion)}
 
     def uniform_priors(self, best: Values) -> dict[str, Choice]:
         """Return a box around zero."""
@@ -68,6 +115,8 @@ class Course:
 
     def applied(self, level: Any, values: Mapping[str, Any], xp: Any) -> Any:
         """Return a level that broadcasts against (series, period), times the factor."""
+        if self.path:
+            level = level * xp.exp(values[self.named("drift")][..., None, :])
         if not self.terms.names:
             return level
         linear = values[self.named("coef")] @ values[self.named("design")]
@@ -100,24 +149,25 @@ class Course:
 
     def formula(self, level: str) -> str:
         """Write a level times the factor."""
-        return level + f" exp({self.named('coef')} · {self.named('terms')}_t)" * bool(
-            self.terms.names
-        )
+        parts = [f"{self.named('coef')} · {self.named('terms')}_t"] * bool(self.terms.names)
+        parts += [f"{self.named('drift')}_t"] * bool(self.path)
+        return f"{level} exp({' + '.join(parts)})" if parts else level
 
     def equations(self) -> list[str]:
         """Say what the factor holds."""
         terms = self.terms
         centred = " (covariates less their means)" * terms.centred
         season = "".join(f"; season of {length:g} periods" for length in terms.seasons)
-        return [f"{self.named('terms')}: {', '.join(terms.names)}{centred}{season}"] * bool(
-            terms.names
-        )
+        listed = f"{self.named('terms')}: {', '.join(terms.names)}{centred}{season}"
+        names = {"path": self.named("drift"), "reversion": self.named("reversion")}
+        steps = [_STEPS[self.path].format(**names)] if self.path else []
+        return [listed] * bool(terms.names) + steps
 
     def to_saved(self) -> tuple[dict[str, Any], dict[str, Any]]:
         """Return JSON data and arrays."""
         fields, covariates = self.terms.to_saved()
         arrays = {self.named("covariates"): ((self.named("covariate"), "period"), covariates)}
-        return fields, arrays if len(covariates) else {}
+        return fields | {"path": self.path}, arrays if len(covariates) else {}
 
     @classmethod
     def from_saved(
@@ -126,4 +176,4 @@ class Course:
         """Undo `to_saved`."""
         none = np.empty((0, arrays.sizes["period"]))
         covariates = np.asarray(arrays.get(fields["prefix"] + "covariates", none))
-        return cls(Terms.from_saved(fields, covariates), series_dims)
+        return cls(Terms.from_saved(fields, covariates), series_dims, fields.get("path"))

@@ -16,6 +16,7 @@ from senbd_bayes.inference.parameter import Parameter
 # After `blocks`, which makes sure that PyTensor can be imported.
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.graph import graph_replace
 
 CUSTOM_PRIORS = "custom_priors"
 
@@ -32,6 +33,7 @@ class Buildable(Protocol):
     def add_likelihood(self, values: dict[str, Any], xp: Any) -> None: ...  # noqa: D102
     def guesses(self) -> list[dict[str, Any]]: ...  # noqa: D102
     def choose_coordinates(self, coordinates: Coordinates, known: dict[str, Any]) -> None: ...  # noqa: D102
+    def condition_latents(self, coordinates: Coordinates, values: dict[str, Any]) -> None: ...  # noqa: D102
 
 
 class Graph(NamedTuple):
@@ -107,9 +109,20 @@ class Graph(NamedTuple):
             self.stated | self.added_variables,
             {CUSTOM_PRIORS: custom} if custom else {},
             guesses,
-            lambda coordinates: recipe.choose_coordinates(coordinates, self.known),
+            lambda coordinates: self._choose(recipe, coordinates),
             # A recipe's own priors are checked once, when they are given.
             check_bounds=bool(self.additions),
+        )
+
+    def _choose(self, recipe: Buildable, coordinates: Coordinates) -> None:
+        recipe.choose_coordinates(coordinates, self.known)
+        actual = {
+            rv: rv.type.filter_variable(coordinates.values[rv.name].astype(rv.dtype))
+            for rv in self.model.free_RVs
+        }
+        stated = graph_replace(list(self.stated.values()), actual, strict=False)
+        recipe.condition_latents(
+            coordinates, self.known | dict(zip(self.stated, stated, strict=True))
         )
 
     def draw_prior(self, count: int, rng: np.random.Generator) -> dict[str, np.ndarray]:

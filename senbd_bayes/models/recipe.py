@@ -141,6 +141,9 @@ class Recipe(Definition):
     def choose_coordinates(self, coordinates: Coordinates, known: dict[str, Any]) -> None:
         """Move the PyMC route to better coordinates; `known` has the data and the fixed values."""
 
+    def condition_latents(self, coordinates: Coordinates, values: dict[str, Any]) -> None:
+        """Then move latent variables, given the data and the stated values as they have become."""
+
     def shortcut(self, parameters: list[Parameter], sampling: bool) -> Space | None:
         """Return the precompiled density, if it serves this model."""
         return None

@@ -122,13 +122,23 @@ class SeriesModel(CountModel[SeriesRecipe]):
         absent: str = "error",
         nu_covariates: Any = None,
         nu_season: Any = None,
+        drift: bool | str = False,
+        nu_drift: bool | str = False,
     ) -> None:
         record, chosen = (
             Record(as_count_table(counts, absent=absent), presample),
             chosen_kernel(kernel),
         )
         parts = checked_parts(
-            record, exposure, covariates, season, harmonics, nu_covariates, nu_season
+            record,
+            exposure,
+            covariates,
+            season,
+            harmonics,
+            nu_covariates,
+            nu_season,
+            drift,
+            nu_drift,
         )
         if parts["nu_course"].moves and not self._excited:
             raise ValueError(f"{self.title} has no nu that could move. Use SENBD.")
@@ -172,6 +182,11 @@ class SENBD(SeriesModel):
         What a period that the index skips stands for.
     nu_covariates, nu_season : optional
         Like `covariates` and `season`, for the logarithm of nu. The posterior then has `nu_t`.
+    drift : {False, True, "smooth", "walk", "reverting"}
+        Let the logarithm of the baseline follow a path, whose scale is `drift_sd`. True is
+        "smooth". A reverting path keeps the share `reversion` of itself from period to period.
+    nu_drift : {False, True, "walk", "smooth", "reverting"}
+        The same for nu, with `nu_drift_sd` and `nu_reversion`. True is "walk".
 
     Raises
     ------
