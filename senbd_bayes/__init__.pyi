@@ -18,6 +18,7 @@ from .files.reading import read_counts as read_counts
 from .fits.fit import Fit as Fit
 from .models.multi import MultiHawkes as MultiHawkes
 from .models.multi import MultiSENBD as MultiSENBD
+from .models.panel import Panel as Panel
 from .models.single import NBD as NBD
 from .models.single import NBINGARCH as NBINGARCH
 from .models.single import SENBD as SENBD

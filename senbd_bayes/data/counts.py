@@ -14,7 +14,9 @@ from senbd_bayes.data.time_index import complete_index, format_period
 from senbd_bayes.errors import DataError
 
 
-def as_count_table(counts: Any, *, several: bool = False, absent: str = "error") -> pd.DataFrame:
+def as_count_table(
+    counts: Any, *, several: bool = False, absent: str = "error", each_alone: bool = True
+) -> pd.DataFrame:
     """Check counts and their index, and return a copy with a column for each series.
 
     Parameters
@@ -25,6 +27,8 @@ def as_count_table(counts: Any, *, several: bool = False, absent: str = "error")
         Allow more than one series. Time runs down the rows, or along a dimension called ``time``.
     absent : {"error", "zero", "missing"}
         What a period that the index skips stands for.
+    each_alone : bool
+        Refuse a series that is too short to be fitted alone, or all zero.
 
     Returns
     -------
@@ -40,7 +44,7 @@ def as_count_table(counts: Any, *, several: bool = False, absent: str = "error")
     full, positions = complete_index(index, absent)
     values = spread(values, positions, 0.0 if absent == "zero" else np.nan)
     known, largest = (values >= 0).sum(axis=0), np.fmax.reduce(values, axis=0)
-    for column, n, top in zip(columns, known, largest, strict=True):
+    for column, n, top in zip(columns, known, largest, strict=True) if each_alone else ():
         where = f" in column {column!r}" if several else ""
         if n < MIN_PERIODS:
             raise DataError(
@@ -94,7 +98,7 @@ def _checked(counts: Any, several: bool) -> tuple[np.ndarray, pd.Index, pd.Index
     if len(columns) > 1 and not several:
         raise DataError(
             f"Expected one series, but got {len(columns)} columns, starting with {columns[0]!r} "
-            f"and {columns[1]!r}. Select one, or use MultiSENBD or fit_many for several."
+            f"and {columns[1]!r}. Select one, or use Panel, MultiSENBD or fit_many for several."
         )
     if not columns.is_unique:
         name = columns[columns.duplicated()][0]

@@ -88,10 +88,10 @@ class Fit[M: FittedModel]:
         ]
         if draws.nu.any():
             low, median, high = np.quantile(draws.nu, [0.05, 0.5, 0.95])
-            when = " in the last period" * ("nu_t" in draws.named)
+            name, when = draws.definition.nu_name, " in the last period" * ("nu_t" in draws.named)
             lines.append(
-                f"nu{when} {median:.3f} (90% interval {low:.3f} to {high:.3f}), "
-                f"P(nu < 1) = {self.prob_steady:.3f}"
+                f"{name}{when} {median:.3f} (90% interval {low:.3f} to {high:.3f}), "
+                f"P({name} < 1) = {self.prob_steady:.3f}"
             )
         return "\n".join(lines + self.diagnostics.problems)
 

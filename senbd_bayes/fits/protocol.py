@@ -38,6 +38,8 @@ class Definition(ABC):
     """A model of any kind of data: its parameters, and the terms of its likelihood."""
 
     counts_name = "counts"
+    # What readers call the result of `nu_now`.
+    nu_name = "nu"
 
     @property
     @abstractmethod
@@ -88,6 +90,10 @@ class Definition(ABC):
     def nu_now(self, named: Mapping[str, np.ndarray]) -> np.ndarray:
         """Return the branching ratio that decides whether the process is steady at the end."""
         return named["nu"]
+
+    def nu_by_series(self, named: Mapping[str, np.ndarray]) -> np.ndarray | None:
+        """Return each series' own nu on (draw, series), if they are pooled about a typical one."""
+        return None
 
     @property
     @abstractmethod

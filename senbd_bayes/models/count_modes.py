@@ -7,12 +7,13 @@ import numpy as np
 
 from senbd_bayes.fits.protocol import CountDefinition, Values
 from senbd_bayes.models.estimate import Bound
+from senbd_bayes.process.coupling import steady_means
 from senbd_bayes.process.kernels.kernel import NEGLIGIBLE
-from senbd_bayes.process.parameters import spectral_radius
 
 _NO_EXCITATION = "no excitation. Past counts do not raise later ones."
 _NO_KERNEL = "without excitation the kernel has no effect, so this is not an estimate."
 _NO_EDGE = "no excitation of these targets by these sources."
+_NO_SPREAD = "no spread. The counts of a series' neighbours do not raise its own."
 _NO_MEMORY = (
     "no memory past one period. The likelihood is flat there, so any large beta or gamma fits as "
     "well and none is a measurement."
@@ -40,14 +41,13 @@ def read_count_mode(
         np.broadcast_to(v, shape).mean(axis=1)
         for v in (dynamics.baseline[0] * dynamics.pool, dynamics.nu[0])
     )
-    branching = np.diag(nu)
-    branching[tuple(dynamics.edges)] += dynamics.strengths[0]
-    values["steady_mean"] = np.full(len(nu), np.inf)
-    if spectral_radius(branching) < 1:
-        values["steady_mean"] = np.linalg.solve(np.eye(len(nu)) - branching, baseline)
+    values["steady_mean"] = steady_means(baseline, nu, dynamics.edges, dynamics.strengths[0])
+    excited = nu >= NEGLIGIBLE
+    excited[dynamics.edges[0, dynamics.strengths[0] >= NEGLIGIBLE]] = True
     free = {parameter.natural_name: parameter for parameter in definition.free}
-    found = _edges(definition, values, level, strength, branching.max(axis=1) >= NEGLIGIBLE)
-    return values, [Bound(free[name], *rest) for name, *rest in found if name in free]
+    found = list(_edges(definition, values, level, strength, excited))
+    found.append(("spread", (dynamics.strengths < NEGLIGIBLE).all(), _NO_SPREAD))
+    return values, [Bound(free[name], where, why) for name, where, why in found if name in free]
 
 
 def _edges(

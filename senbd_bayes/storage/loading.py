@@ -12,9 +12,12 @@ from senbd_bayes.fits.own import OwnModel
 from senbd_bayes.fits.protocol import FittedModel
 from senbd_bayes.fits.saving import FORMAT_VERSION, VERSION_KEY, restore, saved_name
 from senbd_bayes.models.catalogue import MODELS
+from senbd_bayes.models.panel import Panel
 from senbd_bayes.storage.migrations import MIGRATIONS
 
-_CLASSES: dict[str, type[FittedModel]] = {**MODELS, saved_name(OwnModel): OwnModel}
+_CLASSES: dict[str, type[FittedModel]] = MODELS | {
+    saved_name(kind): kind for kind in (Panel, OwnModel)
+}
 
 
 def load(path: str | os.PathLike[str]) -> Fit[Any]:
