@@ -50,7 +50,7 @@ class Panel(CountModel[PanelRecipe]):
         `nu_typical`, and ``{"nu_sd": 0}`` gives all series one nu; likewise for the others.
     covariates, nu_covariates : optional
         As for `SENBD`. M0 and nu are their values at the covariates' means.
-    season, harmonics, nu_season, kernel, presample, absent
+    season, harmonics, drift, nu_season, nu_drift, kernel, presample, absent
         As for `SENBD`.
 
     Raises
@@ -72,8 +72,10 @@ class Panel(CountModel[PanelRecipe]):
         covariates: Any = None,
         season: Any = None,
         harmonics: Any = 1,
+        drift: bool | str = False,
         nu_season: Any = None,
         nu_covariates: Any = None,
+        nu_drift: bool | str = False,
         kernel: Any = "exponential",
         priors: Any = None,
         presample: int = 0,
@@ -88,9 +90,8 @@ class Panel(CountModel[PanelRecipe]):
             )
         table = as_count_table(counts, several=True, absent=absent, each_alone=False)
         record = Record(table, presample, ("series",), _before_first_count(table))
-        parts = checked_parts(
-            record, exposure, covariates, season, harmonics, nu_covariates, nu_season, strict=True
-        )
+        moving = nu_covariates, nu_season, drift, nu_drift
+        parts = checked_parts(record, exposure, covariates, season, harmonics, *moving, strict=True)
         names = ("M0", "nu", family.parameter) if pooling == "partial" else ()
         recipe = PanelRecipe(
             family=family,
