@@ -16,6 +16,8 @@ from senbd_bayes.fits.estimate import Criteria
 from senbd_bayes.fits.fit import Fit, draws_of
 from senbd_bayes.inference.seeds import Seed
 
+_FILTERED = "Paths are filtered: they predict each count from earlier counts alone."
+
 
 def compare(
     fits: Mapping[str, Fit],
@@ -43,7 +45,8 @@ def compare(
         `elpd_*`, which has its standard error in `se_*`. `elpd_diff` (the gap to the best, zero or
         negative), its standard error `se_diff` and the stacking `weight` belong to the criterion
         that ranks the rows; the table's heading and ``attrs["ranked_by"]`` name it. `warnings`
-        says which of a row's figures are doubtful.
+        says which of a row's figures are doubtful. A path of the baseline or nu is integrated out
+        by a filter, which has seen earlier counts alone; ``attrs["filtered"]`` names those fits.
 
     Raises
     ------
@@ -65,17 +68,21 @@ def compare(
         rows[name] = {"aic": criteria.aic, "bic": criteria.bic}
         for kind, result in results.items():
             rows[name] |= {f"elpd_{kind}": result.elpd, f"se_{kind}": result.se}
+        doubts = criteria_doubts(fit, results, criteria)
         rows[name] |= {
             "p_loo": results["loo"].p,
             "max_pareto_k": float(np.fmax.reduce(results["loo"].pareto_k.to_numpy())),
-            "warnings": " ".join(criteria_doubts(fit, results, criteria)),
+            "warnings": " ".join(doubts + [_FILTERED] * bool(fit.draws.definition.paths)),
         }
     criterion = "elpd_lfo" if lfo else "elpd_loo"
     table = pd.DataFrame(list(rows.values()), index=pd.Index(list(rows), name="model"))
     for column, values in _contrasts(ranking).items():
         table.insert(table.columns.get_loc("p_loo"), column, values)
     table = table.sort_values(criterion, ascending=False, kind="stable")
-    table.columns.name = f"ranked by {criterion}"
+    table.attrs["filtered"] = [name for name, fit in fits.items() if fit.draws.definition.paths]
+    table.columns.name = f"ranked by {criterion}" + ", paths filtered" * bool(
+        table.attrs["filtered"]
+    )
     table.attrs["ranked_by"] = criterion
     return table
 

@@ -11,6 +11,7 @@ from arviz_stats.base import array_stats
 from arviz_stats.utils import ELPDData, ELPDDataLOO
 
 from senbd_bayes.data.record import time_coordinate
+from senbd_bayes.evaluation.fair_terms import scored_draws, term_blocks
 from senbd_bayes.evaluation.psis import smoothed_loo
 from senbd_bayes.fits.draws import Draws
 from senbd_bayes.fits.fit import Fit, draws_of
@@ -52,7 +53,8 @@ def waic(fit: Fit) -> Waic:
     """Compute the widely applicable information criterion, as R's ``loo::waic`` does.
 
     Like LOO it scores ``log p(x_t | past)`` with the whole series in the posterior, so it does not
-    measure forecasting; `lfo` does.
+    measure forecasting; `lfo` does. A path would have seen the counts that it is scored on, so a
+    filter integrates it out, and the terms are then not those of ``fit.idata.log_likelihood``.
 
     Parameters
     ----------
@@ -66,9 +68,8 @@ def waic(fit: Fit) -> Waic:
         number of parameters `p`, and `elpd_i` for each period. `warning` is true if any period's
         term has a posterior variance above 0.4, which makes WAIC unreliable.
     """
-    draws = draws_of(fit)
-    blocks = draws.definition.log_likelihood_blocks(draws.stated)
-    return _waic(draws, *np.hstack([_moments(terms) for terms in blocks]))
+    draws = scored_draws(draws_of(fit))
+    return _waic(draws, *np.hstack([_moments(terms) for terms in term_blocks(draws)]))
 
 
 def _moments(terms: np.ndarray) -> list[np.ndarray]:
@@ -107,10 +108,11 @@ def waic_and_loo(draws: Draws, quick: bool = False) -> dict[str, ELPDData]:
 
     With `quick`, and for a series too long to hold its terms, the weights are smoothed by `psis`.
     """
+    draws = scored_draws(draws)
     efficiency, count = _efficiency(draws), int(np.prod(draws.shape))
     long = not can_hold_terms(draws.definition, count)
     results = []
-    for terms in draws.definition.log_likelihood_blocks(draws.stated):
+    for terms in term_blocks(draws):
         elpd_i, k = np.full((2, terms.shape[1]), np.nan)
         # Equal weights have no tail to smooth. On a long series, nor have those within a factor
         # of e, and fitting one for every period would take most of a comparison's time.

@@ -10,6 +10,7 @@ import xarray as xr
 from arviz_stats.utils import ELPDDataLFO
 
 from senbd_bayes.data.record import time_coordinate
+from senbd_bayes.evaluation.fair_terms import later_terms
 from senbd_bayes.evaluation.refits import Refitter, check_min_observations
 from senbd_bayes.fits.fit import Fit, draws_of
 from senbd_bayes.fits.groups import log_likelihood_group, numbered, per_draw
@@ -42,14 +43,9 @@ class _Wrapper(arviz_stats.SamplingWrapper):
         return xr.DataTree.from_dict({"posterior": per_draw(window, free, labels)})
 
     def log_likelihood__i(self, excluded_obs: np.ndarray, idata__i: xr.DataTree) -> xr.DataArray:
-        (window, sample), record, stop = self._latest, self.model.record, excluded_obs[0]
-        horizon, rng = len(record.index) - stop, np.random.default_rng([self._refit.seed, stop])
-        future = window.future_values_of(self.model, horizon)
-        dynamics = window.dynamics(
-            window.drivers_ahead(sample.stated, future, horizon, rng), horizon
-        )
-        means = dynamics.means(window.history(sample.stated, horizon), record.fed[:, stop:])
-        terms = dynamics.score(means, record.fed[:, stop:], record.is_scored[:, stop:]).sum(axis=1)
+        (window, sample), stop = self._latest, excluded_obs[0]
+        rng = np.random.default_rng([self._refit.seed, stop])
+        terms = later_terms(window, sample.stated, self.model, rng)
         shape = sample.statistics["diverging"].shape
         terms = terms[:, excluded_obs - stop].reshape(*shape, -1)
         return xr.DataArray(terms, dims=("chain", "draw", "time"))
@@ -66,7 +62,8 @@ def lfo(
 ) -> ELPDDataLFO:
     """Score each period by its prediction from earlier periods alone, with ``arviz.lfo_cv``.
 
-    Default and uniform priors are scaled afresh to each training window.
+    Default and uniform priors are scaled afresh to each training window. A path goes on from the
+    end of that window, and learns from each later count only once it has predicted it.
 
     Parameters
     ----------
