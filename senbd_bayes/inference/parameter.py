@@ -17,7 +17,7 @@ class Parameter:
     """A number or an array of them.
 
     Entries outside `allowed` are zero. With neither `prior` nor `fixed` it is flat over its whole
-    range, as for maximum likelihood.
+    range, as for maximum likelihood. An estimate below `negligible` is zero, if it may be.
     """
 
     name: str
@@ -26,6 +26,7 @@ class Parameter:
     domain: Domain
     prior: PriorData | None = None
     fixed: np.ndarray | None = None
+    negligible: float = 1e-8
 
     @classmethod
     def of(

@@ -360,6 +360,6 @@ def _on_edges(maximum: Maximum, parameters: list[Parameter]) -> Maximum:
     for parameter in parameters:
         if parameter.fixed is None and parameter.domain[:2] == ("[", 0.0):
             values[parameter.name] = np.where(
-                values[parameter.name] < 1e-8, 0.0, values[parameter.name]
+                values[parameter.name] < parameter.negligible, 0.0, values[parameter.name]
             )
     return maximum._replace(values=values)
