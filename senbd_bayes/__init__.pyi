@@ -23,6 +23,7 @@ from .models.single import NBD as NBD
 from .models.single import NBINGARCH as NBINGARCH
 from .models.single import SENBD as SENBD
 from .models.single import Hawkes as Hawkes
+from .models.urn import Urn as Urn
 from .process.continuous import ContinuousProcess as ContinuousProcess
 from .process.discrete import DiscreteProcess as DiscreteProcess
 from .process.urn import UrnProcess as UrnProcess

@@ -2,16 +2,20 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from senbd_bayes.data.pool import future_pool
+from senbd_bayes.data.record import Record
 from senbd_bayes.data.time_index import future_index
-from senbd_bayes.errors import ReliabilityWarning
-from senbd_bayes.fits.draws import median_and_interval
+from senbd_bayes.errors import DataError, ReliabilityWarning
+from senbd_bayes.evaluation.comparison import check_same_data
+from senbd_bayes.evaluation.mixing import mix_paths, mixture_weights
+from senbd_bayes.fits.draws import Draws, median_and_interval
 from senbd_bayes.fits.fit import Fit, draws_of
 from senbd_bayes.fits.protocol import CountDefinition, Values
 from senbd_bayes.inference.seeds import Seed
@@ -34,21 +38,43 @@ class Forecast:
         The share of paths whose draw has ``nu >= 1``.
     exploded : int
         The paths that reached 1e15 events in a period, where they are held.
+    capped : int
+        The paths that were held at `at_risk` in some period.
+    at_risk : pandas.Series or pandas.DataFrame or None
+        The pool of each future period, if one was given.
+    flags : xarray.Dataset or None
+        Whether each path is `unsteady`, `exploded` or `capped`; in a mixture, also its `model`.
+    weights : pandas.Series or None
+        Each model's weight in a mixture, heaviest first.
+    models : dict of Forecast
+        Each model's own forecast, if this is a mixture.
     """
 
     paths: xr.DataArray
     observed: pd.Series | pd.DataFrame
     share_unsteady: float
     exploded: int
+    capped: int = 0
+    at_risk: pd.Series | pd.DataFrame | None = None
+    flags: xr.Dataset | None = None
+    weights: pd.Series | None = None
+    models: Mapping[str, "Forecast"] = field(default_factory=dict)
 
     @property
     def notes(self) -> list[str]:
-        """Sentences on the paths that are not steady or that exploded."""
+        """Sentences on the paths that were mixed, are not steady, were capped or exploded."""
         notes = []
+        if self.weights is not None:
+            shares = ", ".join(f"{name} {weight:.0%}" for name, weight in self.weights.items())
+            notes.append(f"The paths are a mixture, with these weights: {shares}.")
         if self.share_unsteady:
             share = f"{self.share_unsteady:.1%}" if self.share_unsteady >= 0.001 else "Under 0.1%"
+            end = "without limit" if self.at_risk is None else "until they fill the pool"
+            notes.append(f"{share} of the paths have nu ≥ 1 and tend to grow {end}. They stay in.")
+        if self.capped:
             notes.append(
-                f"{share} of the paths have nu ≥ 1 and tend to grow without limit. They stay in."
+                f"{self.capped:,} of {self.total().size:,} paths would have passed the number at "
+                "risk, and were capped at it."
             )
         if self.exploded:
             notes.append(
@@ -104,7 +130,13 @@ class Forecast:
         observed = table.sum(axis=1, skipna=False).rename(
             table.columns[0] if table.shape[1] == 1 else "total"
         )
-        return replace(self, paths=_sum(self.paths, self.paths.dims[3:]), observed=observed)
+        return replace(
+            self,
+            paths=_sum(self.paths, self.paths.dims[3:]),
+            observed=observed,
+            at_risk=None if self.at_risk is None else pd.DataFrame(self.at_risk).sum(axis=1),
+            models={name: own.across_series() for name, own in self.models.items()},
+        )
 
     def total(self) -> xr.DataArray:
         """Return each path's total over the horizon, and over all series, on (chain, draw)."""
@@ -132,6 +164,44 @@ class Forecast:
         columns = {"value_at_risk": at_risk, "expected_shortfall": at_risk + excess / (1 - chosen)}
         return pd.DataFrame(columns, index=pd.Index(chosen, name="level"))
 
+    def unsteady_in_tail(self, level: float = 0.99) -> float:
+        """Return the share of the worst ``1 - level`` of totals whose draw has ``nu >= 1``."""
+        if self.flags is None:
+            return np.nan if self.share_unsteady else 0.0
+        totals, edge = self.total().to_numpy(), self.risk(level)["value_at_risk"].item()
+        above, tied = totals > edge, totals == edge
+        # The paths that tie with the value at risk share what is left of the tail.
+        tail = above + tied * max((1 - level) * totals.size - above.sum(), 0) / tied.sum()
+        return float(np.average(self.flags["unsteady"], weights=tail))
+
+    def risk_by_model(self, level: float = 0.99) -> pd.DataFrame:
+        """Set the tails of a mixture's models side by side.
+
+        Returns
+        -------
+        pandas.DataFrame
+            For each model its `weight`, the columns of `risk`, `unsteady_in_tail` and `capped`.
+        """
+        if self.weights is None:
+            raise ValueError("This is the forecast of one model. Give forecast a dict of fits.")
+        rows = [
+            own.risk(level).assign(unsteady_in_tail=own.unsteady_in_tail(level), capped=own.capped)
+            for own in (self.models[name] for name in self.weights.index)
+        ]
+        return self.weights.to_frame().join(pd.concat(rows).set_axis(self.weights.index))
+
+    def disagreement(self, level: float = 0.99, min_weight: float = 0.0) -> float:
+        """Return the largest value-at-risk over the smallest, of models with at least some weight.
+
+        Each counts as at least 1. The result is 1 for a single model.
+        """
+        if self.weights is None:
+            return 1.0
+        table = self.risk_by_model(level)
+        kept = table["weight"] >= min(min_weight, table["weight"].max())
+        values = table.loc[kept, "value_at_risk"].clip(lower=1)
+        return float(values.max() / values.min())
+
 
 def _sum(counts: xr.DataArray, dims: Sequence[Any]) -> xr.DataArray:
     """Add up as floats, since exploded paths could overflow an integer."""
@@ -145,16 +215,19 @@ def continue_paths(
     future: Mapping[str, Any],
     horizon: int,
     rng: np.random.Generator,
+    ceiling: Any = np.inf,
 ) -> tuple[Dynamics, Paths]:
     """Simulate the periods after the counts, given the definition's `future_values`."""
     dynamics = definition.dynamics(definition.drivers_ahead(stated, future, horizon, rng), horizon)
     unknown = np.full((len(definition.record.series), horizon), np.nan)
     history = definition.history(stated, horizon)
-    return dynamics, simulate_paths(dynamics, history, unknown, rng, keep_means=True)
+    return dynamics, simulate_paths(
+        dynamics, history, unknown, rng, keep_means=True, ceiling=ceiling
+    )
 
 
 def forecast(
-    fit: Fit,
+    fit: Fit | Mapping[str, Fit],
     horizon: int,
     exposure: Any = None,
     covariates: Any = None,
@@ -162,6 +235,8 @@ def forecast(
     *,
     nu_covariates: Any = None,
     future: Mapping[str, Any] | None = None,
+    at_risk: Any = None,
+    weights: Any = None,
 ) -> Forecast:
     """Simulate the next periods once from every posterior draw.
 
@@ -170,8 +245,9 @@ def forecast(
 
     Parameters
     ----------
-    fit : Fit
-        From `sample` or `load`.
+    fit : Fit or dict of Fit
+        From `sample` or `load`. Several fits of the same counts, by name, give a mixture of their
+        paths; each model then takes only those of the future values that it needs.
     horizon : int
         The number of periods.
     exposure, covariates : optional
@@ -184,6 +260,12 @@ def forecast(
     future : dict, optional
         For a fit of your own model, each input of `SelfExciting` that varies in time, such as
         ``{"M0": next_baselines}``: of shape (horizon,), or a DataArray on (chain, draw, time).
+    at_risk : optional
+        The future pool, in any form that `exposure` takes. An `Urn` needs it. It caps every
+        model's paths, and serves as the future exposure unless `exposure` is given too.
+    weights : DataFrame, Series or dict, optional
+        For a mixture: the table from `compare`, or a weight for each fit by name. By default,
+        `compare` is run.
 
     Returns
     -------
@@ -195,20 +277,81 @@ def forecast(
     ReliabilityWarning
         If some paths exploded.
     """
-    draws = draws_of(fit)
-    definition, record = draws.process, draws.process.record
-    check_size(draws.nu.size, check_count("horizon", horizon) * len(record.series))
-    index = future_index(record.index, horizon)
     given = {"exposure": exposure, "covariates": covariates, "nu_covariates": nu_covariates}
-    later = definition.future_values(index, given | {"future": future})
+    given |= {"future": future, "at_risk": at_risk}
     rng = np.random.default_rng(random_seed)
-    _, paths = continue_paths(definition, draws.stated, later, horizon, rng)
-    result = Forecast(
-        record.labelled(paths.counts.astype(np.int64), draws.labels, index),
-        record.presented(record.counts.copy()),
-        float(np.mean(draws.nu >= 1)),
-        int(paths.exploded.sum()),
-    )
+    if isinstance(fit, Mapping):
+        result = _of_several(fit, horizon, given, weights, rng)
+    elif weights is not None:
+        raise ValueError("weights is for a dictionary of fits. Leave it out for one fit.")
+    else:
+        result = _of_one(draws_of(fit), horizon, given, rng)
     if result.exploded:
         warnings.warn(result.notes[-1], ReliabilityWarning, stacklevel=2)
     return result
+
+
+def _pool(at_risk: Any, record: Record, horizon: int) -> pd.Series | pd.DataFrame:
+    index = future_index(record.index, check_count("horizon", horizon))
+    pool = future_pool(at_risk, index, record.series).T.astype(np.int64)
+    return record.presented(pd.DataFrame(pool, index, record.series))
+
+
+def _of_one(
+    draws: Draws, horizon: int, given: dict[str, Any], rng: np.random.Generator
+) -> Forecast:
+    definition, record = draws.process, draws.process.record
+    check_size(draws.nu.size, check_count("horizon", horizon) * len(record.series))
+    index, given = future_index(record.index, horizon), dict(given)
+    at_risk, ceiling, pool = given.pop("at_risk", None), np.array(np.inf), None
+    if at_risk is not None:
+        pool = _pool(at_risk, record, horizon)
+        ceiling = pd.DataFrame(pool).to_numpy().T
+        for name in {"exposure", "at_risk"}.intersection(definition.future_needs):
+            given[name] = at_risk if given.get(name) is None else given[name]
+    later = definition.future_values(index, given)
+    _, paths = continue_paths(definition, draws.stated, later, horizon, rng, ceiling)
+    marks = {"unsteady": draws.nu >= 1, "exploded": paths.exploded, "capped": paths.capped}
+    flags = {name: (("chain", "draw"), rows.reshape(draws.shape)) for name, rows in marks.items()}
+    counts = record.labelled(paths.counts.astype(np.int64), draws.labels, index)
+    observed = record.presented(record.counts.copy())
+    return _flagged(counts, observed, xr.Dataset(flags, draws.labels), at_risk=pool)
+
+
+def _of_several(
+    fits: Mapping[str, Fit],
+    horizon: int,
+    given: dict[str, Any],
+    weights: Any,
+    rng: np.random.Generator,
+) -> Forecast:
+    if not fits:
+        raise ValueError('forecast needs a fit, or fits by name such as {"senbd": fit}.')
+    check_same_data(fits)
+    needs = {name: set(fit.draws.process.future_needs) for name, fit in fits.items()}
+    if given["at_risk"] is not None:
+        # Labelled once, since the fits may hold their series in different orders.
+        record = next(iter(fits.values())).draws.process.record
+        given = given | {"at_risk": _pool(given["at_risk"], record, horizon)}
+    models = {}
+    for name, fit in fits.items():
+        # What no model needs is passed on, so that it is refused and not ignored.
+        for_others = set().union(*needs.values()) - needs[name] - {"at_risk"}
+        own = {key: value for key, value in given.items() if key not in for_others}
+        try:
+            models[name] = _of_one(fit.draws, horizon, own, rng)
+        except DataError as error:
+            raise DataError(f"Cannot forecast {name!r}. {error}") from None
+    weights = mixture_weights(fits, weights)
+    parts = {name: own.paths.to_dataset().assign(own.flags) for name, own in models.items()}
+    mixed = mix_paths(parts, weights, rng)
+    like = min(models.values(), key=lambda own: own.paths.size)
+    flags = mixed.drop_dims(like.paths.dims[2:])
+    mixture = {"at_risk": like.at_risk, "weights": weights, "models": models}
+    return _flagged(mixed["counts"], like.observed, flags, **mixture)
+
+
+def _flagged(paths: xr.DataArray, observed: Any, flags: xr.Dataset, **others: Any) -> Forecast:
+    exploded, capped = (int(flags[name].sum()) for name in ("exploded", "capped"))
+    unsteady = float(flags["unsteady"].mean())
+    return Forecast(paths, observed, unsteady, exploded, capped, flags=flags, **others)

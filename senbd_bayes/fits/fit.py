@@ -93,6 +93,7 @@ class Fit[M: FittedModel]:
                 f"{name}{when} {median:.3f} (90% interval {low:.3f} to {high:.3f}), "
                 f"P({name} < 1) = {self.prob_steady:.3f}"
             )
+        lines += draws.definition.interpret(draws.named)
         return "\n".join(lines + self.diagnostics.problems)
 
     @property

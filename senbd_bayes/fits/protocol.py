@@ -95,6 +95,10 @@ class Definition(ABC):
         """Return each series' own nu on (draw, series), if they are pooled about a typical one."""
         return None
 
+    def interpret(self, named: Mapping[str, np.ndarray]) -> list[str]:
+        """Return sentences on what the draws mean, in the words of the model's own field."""
+        return []
+
     @property
     @abstractmethod
     def terms_index(self) -> pd.Index:

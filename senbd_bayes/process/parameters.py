@@ -21,6 +21,7 @@ DOMAINS = {
     "M0": POSITIVE,
     **dict.fromkeys(["nu", "branching", "omega", "inverse_size"], NOT_NEGATIVE),
     **dict.fromkeys(["coef", "nu_coef"], REAL),
+    "p0": Domain("(", 0.0, 1.0, ")"),
     "rho": FRACTION,
     **{kernel.parameter: kernel.domain for kernel in KERNELS.values()},
     **dict.fromkeys(NATURAL_NAME, Domain("(", 0.0, np.inf, "]")),

@@ -13,10 +13,11 @@ from senbd_bayes.fits.protocol import FittedModel
 from senbd_bayes.fits.saving import FORMAT_VERSION, VERSION_KEY, restore, saved_name
 from senbd_bayes.models.catalogue import MODELS
 from senbd_bayes.models.panel import Panel
+from senbd_bayes.models.urn import Urn
 from senbd_bayes.storage.migrations import MIGRATIONS
 
 _CLASSES: dict[str, type[FittedModel]] = MODELS | {
-    saved_name(kind): kind for kind in (Panel, OwnModel)
+    saved_name(kind): kind for kind in (Panel, Urn, OwnModel)
 }
 
 

@@ -1,0 +1,112 @@
+import numpy as np
+import pandas as pd
+import pytest
+from oracles import SIGMAS, fit_with_draws
+from scipy import stats
+
+import senbd_bayes as sb
+from senbd_bayes.evaluation.forecasts import Forecast
+
+COUNTS = pd.Series([3, 1, 4, 1, 5, 9, 2, 6, 5, 3], range(2001, 2011))
+EVEN = {"a": 1, "b": 1}
+
+
+def fit_at(model, draws=2000, **values):
+    rows = {k: np.broadcast_to(v, (draws, *np.shape(v)[1:])) * 1.0 for k, v in values.items()}
+    return fit_with_draws(model, **rows)
+
+
+def poisson(mean, draws=2000, **options):
+    model = sb.Hawkes(COUNTS, priors={"nu": 0, "decay": 0}, **options)
+    return fit_at(model, draws, M0=mean, **({"coef": [[0]]} if "covariates" in options else {}))
+
+
+def test_each_model_gives_its_share_of_whole_paths():
+    fits, weights = {"low": poisson(2), "high": poisson(500, 4000)}, {"low": 1, "high": 3}
+    mixed = sb.forecast(fits, 3, weights=weights, random_seed=1)
+    assert mixed.weights.to_dict() == {"high": 0.75, "low": 0.25}
+    assert mixed.paths.shape == (4, 500, 3)
+    high = mixed.flags["model"] == "high"
+    assert high.sum() == 1500
+    assert ((mixed.paths > 100) == high).all()
+    own = {tuple(path) for path in mixed.models["high"].paths.values.reshape(-1, 3)}
+    assert {tuple(path) for path in mixed.paths.values[high]} <= own
+    assert "high 75%, low 25%" in repr(mixed)
+    assert mixed.paths.identical(sb.forecast(fits, 3, weights=weights, random_seed=1).paths)
+    tails = mixed.risk_by_model(0.9)["value_at_risk"]
+    np.testing.assert_allclose(tails, stats.poisson.ppf(0.9, [1500, 6]), rtol=0.005, atol=1)
+    assert mixed.disagreement(0.9) == tails["high"] / tails["low"]
+    assert mixed.disagreement(0.9, min_weight=0.5) == 1
+
+
+def test_the_weights_are_those_of_compare(sp_fits):
+    table = sb.compare(sp_fits)
+    mixed, again = (sb.forecast(sp_fits, 1, weights=w, random_seed=1) for w in (None, table))
+    np.testing.assert_allclose(mixed.weights[table.index], table["weight"], atol=1e-6)
+    assert mixed.paths.identical(again.paths)
+
+
+def test_the_pool_is_the_exposure_and_the_cap():
+    exposed = poisson(8, exposure=np.full(10, 10))
+    ahead = sb.forecast(exposed, 2, at_risk=[5, 20], random_seed=1)
+    chance = 1 - stats.poisson.cdf([5, 20], [4, 16]).prod()
+    assert abs(ahead.capped - 2000 * chance) < SIGMAS * stats.binom.std(2000, chance)
+    assert ahead.paths.max(("chain", "draw")).values.tolist() == [5, 20]
+    assert ahead.at_risk.to_dict() == {2011: 5, 2012: 20}
+    assert f"{ahead.capped} of 2,000 paths" in ahead.notes[-1]
+    assert sb.forecast(exposed, 1, exposure=0.1, at_risk=20, random_seed=1).capped == 0
+    with pytest.raises(sb.DataError, match=r"at_risk is 2\.5 at period 2012"):
+        sb.forecast(exposed, 2, at_risk=[5, 2.5])
+
+
+def test_the_tail_says_how_much_of_it_is_unsteady():
+    fit = fit_at(sb.Hawkes(COUNTS), M0=1, decay=0, nu=np.where(np.arange(2000) < 20, 50, 0.1))
+    mixed = sb.forecast({"a": fit}, 20, at_risk=100, weights={"a": 1}, random_seed=1)
+    assert (mixed.share_unsteady, mixed.capped, mixed.exploded) == (0.01, 20, 0)
+    assert [mixed.unsteady_in_tail(p) for p in (0.995, 0.95)] == pytest.approx([1, 0.2])
+    assert np.isnan(Forecast(mixed.paths, COUNTS, 0.01, 0).unsteady_in_tail())
+
+
+def test_each_model_takes_only_what_it_needs():
+    fits = {
+        "a": poisson(3, covariates=np.arange(10)),
+        "b": fit_at(sb.Urn(COUNTS, 50), p0=0.05, nu=0.2, decay=0, rho=0.01),
+    }
+    assert sb.forecast(fits, 1, covariates=4, at_risk=2, weights=EVEN).paths.max() == 2
+    for given, message in [
+        ({"covariates": 4}, r"'b'.*needs at_risk"),
+        ({"at_risk": 50}, r"'a'.*needs covariates"),
+        ({"covariates": 4, "at_risk": 50, "exposure": 1}, "without exposure"),
+    ]:
+        with pytest.raises(sb.DataError, match=message):
+            sb.forecast(fits, 1, weights=EVEN, **given)
+
+
+def test_series_are_matched_by_name():
+    table = pd.DataFrame({"x": COUNTS, "y": COUNTS + 1})
+    fixed = {"branching": 0, "decay": 0}
+    fits = {
+        "a": fit_at(sb.MultiHawkes(table, priors=fixed), M0=[[1, 900]]),
+        "b": fit_at(sb.MultiHawkes(table[["y", "x"]], priors=fixed), M0=[[900, 1]]),
+    }
+    mixed = sb.forecast(fits, 1, at_risk={"x": 50, "y": 60}, weights=EVEN, random_seed=1)
+    assert mixed.paths.sel(series="x").max() < 20
+    assert (mixed.paths.sel(series="y") == 60).all()
+    total = mixed.across_series()
+    assert total.at_risk.tolist() == [110]
+    assert "series" not in total.models["b"].paths.dims
+
+
+@pytest.mark.parametrize(
+    ("weights", "message"),
+    [({"a": 1}, "none for"), (EVEN | {"c": 1}, "no such fit"), ({"a": 2, "b": -1}, "negative")],
+)
+def test_bad_weights_are_refused(weights, message):
+    with pytest.raises(ValueError, match=message):
+        sb.forecast({"a": poisson(2, 4), "b": poisson(3, 4)}, 1, weights=weights)
+
+
+def test_fits_of_other_counts_are_refused():
+    other = fit_at(sb.NBD(COUNTS + 1), 4, M0=2, omega=1)
+    with pytest.raises(sb.DataError, match="different data"):
+        sb.forecast({"a": poisson(2, 4), "b": other}, 1, weights=EVEN)
