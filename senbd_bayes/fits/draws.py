@@ -11,6 +11,9 @@ from senbd_bayes.fits.protocol import CountDefinition, Definition, Values, rows_
 from senbd_bayes.inference.diagnostics import Diagnostics, diagnose
 from senbd_bayes.process.arguments import check_probability
 
+# Up to this many periods, the likelihood's own bias makes intervals of a large nu too low.
+_SHORT = 200
+
 
 @dataclass(frozen=True, eq=False)
 class Draws:
@@ -51,6 +54,14 @@ class Draws:
     def nu(self) -> np.ndarray:
         """The branching ratio that decides whether the process is steady."""
         return self.definition.nu_now(self.named)
+
+    @property
+    def steadiness_caveat(self) -> str:
+        """What to say beside P(nu < 1), if the series is short enough for it to be optimistic."""
+        low, high = np.quantile(self.nu, [0.05, 0.95])
+        if len(self.definition.terms_index) > _SHORT or not (low < min(high, 1) and high > 0.5):
+            return ""
+        return "A series this short tends to understate ν, so P(ν < 1) is somewhat optimistic."
 
     def spread(self, count: int) -> Values:
         """Return the stated values of draws spread evenly, repeating if they are few."""

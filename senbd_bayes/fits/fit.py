@@ -94,6 +94,7 @@ class Fit[M: FittedModel]:
                 f"P({name} < 1) = {self.prob_steady:.3f}"
             )
         lines += draws.definition.interpret(draws.named)
+        lines += filter(None, [draws.steadiness_caveat])
         return "\n".join(lines + self.diagnostics.problems)
 
     @property

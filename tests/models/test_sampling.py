@@ -164,6 +164,11 @@ def test_a_very_long_series_stores_no_terms_and_still_compares(sp_fits, monkeypa
         sb.lfo(fit)
 
 
+def test_a_short_series_says_that_its_chance_of_steadiness_is_optimistic(sp_fits):
+    assert "optimistic" in repr(sp_fits["senbd"]) and "optimistic" not in repr(sp_fits["nbd"])
+    assert "optimistic" not in repr(sb.SENBD(SERIES["mostly zeros"]).sample(random_seed=1))
+
+
 def test_a_fit_follows_its_idata(sp_counts):
     fit = sb.SENBD(sp_counts).sample(random_seed=1)
     assert fit.prob_steady < 1 and not fit.diagnostics.problems
