@@ -12,7 +12,7 @@ import numpy as np
 from numba.extending import overload
 
 from senbd_bayes.process.jit import compiled, inlined, inner
-from senbd_bayes.process.vector_math import log_ratio
+from senbd_bayes.process.vector_math import log_ratio, use_widest_vectors
 
 POISSON, MOVING_SHAPE, FIXED_SHAPE, BETA_BINOMIAL = range(4)
 
@@ -100,11 +100,12 @@ def _digamma_minus_log(inverse: float) -> float:
 
 
 @inlined
-def _rising_product(z: float) -> tuple[float, float]:
-    """Return ``z (z + 1) ... (z + 7)`` and its derivative."""
+def _rising_product(z: float) -> tuple[float, float, float]:
+    """Return ``z (z + 1) ... (z + 7)``, its derivative, and the same product without z."""
     t = z * (z + 7)
     low, high = t * (t + 6), (t + 10) * (t + 12)
-    return low * high, (2 * z + 7) * ((2 * t + 6) * high + low * (2 * t + 22))
+    slope = (2 * z + 7) * ((2 * t + 6) * high + low * (2 * t + 22))
+    return low * high, slope, (z + 7) * (t + 6) * high
 
 
 @inlined
@@ -123,14 +124,17 @@ def _negative_binomial(count: float, mean: float, omega: float) -> tuple[float, 
     per_omega, p = 1 / omega, 1 / (1 + omega)
     shape = mean * per_omega
     low, high = shape + _SHIFT, shape + count + _SHIFT
-    per_low, per_high, per_count = 1 / low, 1 / high, 1 / (count if count > 0 else 1.0)
+    # Divisions take most of the time, so three share one.
+    some = count if count > 0 else 1.0
+    per_all = 1 / (low * high * some)
+    per_low, per_high, per_count = per_all * high * some, per_all * low * some, per_all * low * high
     shifted_residual = (count - mean - _SHIFT * omega) * p
     shape_log = log_ratio(high * p * per_low, shifted_residual * per_low)
     count_log = log_ratio(high * p * omega * per_count, -shifted_residual * per_count)
-    low_product, low_slope = _rising_product(shape)
-    high_product, high_slope = _rising_product(shape + count)
+    low_product, low_slope, low_rest = _rising_product(shape)
+    high_product, high_slope, _ = _rising_product(shape + count)
     per_high_product = 1 / high_product
-    products = low_product * per_high_product
+    products, per_low_product = low_product * per_high_product, 1 / low_product
     value = (
         (low - 0.5) * shape_log
         + (_SHIFT - 0.5) * log_ratio(1 + omega, omega)
@@ -141,12 +145,13 @@ def _negative_binomial(count: float, mean: float, omega: float) -> tuple[float, 
     by_shape = (
         shape_log
         + (_digamma_minus_log(per_high) - _digamma_minus_log(per_low))
-        + (low_slope / low_product - high_slope * per_high_product)
+        + (low_slope * per_low_product - high_slope * per_high_product)
     )
     residual = count - mean
     by_omega = (residual * p - shape * by_shape) * per_omega
     # Next to Poisson that difference cancels, and its limit is the more accurate.
-    limit = (residual * residual - count) / (2 * mean)
+    per_mean = per_omega * per_low_product * low_rest
+    limit = (residual * residual - count) * 0.5 * per_mean
     near_poisson = omega * (count + mean + 1) < 1e-6 * mean
     return value, by_shape * per_omega, limit if near_poisson else by_omega
 
@@ -167,6 +172,16 @@ def _by_type(value: Any, t: int) -> Any:
     return of_array if hasattr(value, "ndim") else of_number
 
 
+@inlined
+def _store(count: float, t: int, found: Any, terms: np.ndarray, first: Any, second: Any) -> None:
+    known = count == count
+    terms[t] = found[0] if known else 0.0
+    if first is not None:
+        first[t] = found[1] if known else 0.0
+    if second is not None:
+        second[t] = found[2] if known else 0.0
+
+
 @inner
 def fill_log_probabilities(
     family: int,
@@ -174,30 +189,32 @@ def fill_log_probabilities(
     means: np.ndarray,
     dispersion: Any,
     terms: np.ndarray,
-    by_mean: np.ndarray,
-    by_dispersion: np.ndarray,
+    by_mean: np.ndarray | None,
+    by_dispersion: np.ndarray | None,
 ) -> None:
-    """Write each period's log-probability and derivatives; zeros where the count is missing."""
+    """Write each period's log-probability, and any derivatives; zeros where a count is missing.
+
+    `dispersion` is one number, or one for each period.
+    """
+    use_widest_vectors()
     if family == POISSON:
         for t in range(counts.size):
             value, slope = _poisson(counts[t], means[t])
-            known = counts[t] == counts[t]
-            terms[t] = value if known else 0.0
-            by_mean[t] = slope if known else 0.0
-            by_dispersion[t] = 0.0
+            _store(counts[t], t, (value, slope, 0.0), terms, by_mean, by_dispersion)
         return
+    if isinstance(dispersion, float):  # noqa: SIM102  Numba drops this branch only if it stands alone.
+        if family == MOVING_SHAPE:  # All that depends on omega alone then leaves the loop.
+            for t in range(counts.size):
+                found = _negative_binomial(counts[t], means[t], dispersion)
+                _store(counts[t], t, found, terms, by_mean, by_dispersion)
+            return
     # A fixed shape is the same distribution with omega = mean / size.
     for t in range(counts.size):
         mean, spread = means[t], _in_period(dispersion, t)
-        omega_at_zero = spread if family == MOVING_SHAPE else 0.0
-        omega_per_mean = spread - omega_at_zero
-        value, slope, by_omega = _negative_binomial(
-            counts[t], mean, omega_at_zero + omega_per_mean * mean
-        )
-        known = counts[t] == counts[t]
-        terms[t] = value if known else 0.0
-        by_mean[t] = slope + omega_per_mean * by_omega if known else 0.0
-        by_dispersion[t] = by_omega * (1.0 if family == MOVING_SHAPE else mean) if known else 0.0
+        per_spread, per_mean = (1.0, 0.0) if family == MOVING_SHAPE else (mean, spread)
+        value, slope, by_omega = _negative_binomial(counts[t], mean, spread * per_spread)
+        found = value, slope + per_mean * by_omega, by_omega * per_spread
+        _store(counts[t], t, found, terms, by_mean, by_dispersion)
 
 
 @inner

@@ -9,12 +9,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from senbd_bayes.process.cores import available_cores
-from senbd_bayes.process.distributions import Family, conditional_variance
+from senbd_bayes.process.distributions import (
+    Family,
+    conditional_variance,
+    fill_log_probabilities,
+    log_normaliser,
+)
 from senbd_bayes.process.jit import compiled, inlined
 from senbd_bayes.process.kernels.kernel import Kernel
 from senbd_bayes.process.polya import share_log_probability
-from senbd_bayes.process.recursion import run_forward
-from senbd_bayes.process.scoring import score_counts
+from senbd_bayes.process.recursion import fill_row, run_forward
+from senbd_bayes.process.scoring import is_impossible
 
 NO_EDGES = np.zeros((2, 0), dtype=np.int64)
 # Less work than this is done before a second thread has started.
@@ -74,13 +79,18 @@ def _fill_means(
 
 @compiled
 def _score_means(
-    family: int, counts: np.ndarray, scored: np.ndarray, spread: np.ndarray, out: Any, rows: Any
+    family: int, counts: np.ndarray, normalisers: np.ndarray, spread: Any, out: Any, rows: Any
 ) -> None:
+    """Replace each mean by its count's term, without the slopes."""
+    dispersion, terms = np.empty(counts.shape[1]), np.empty(counts.shape[1])
     for d in range(*rows):
-        terms, _, _ = score_counts(family, counts, scored, out[d], spread[row_of(spread, d)])
-        for i in range(out.shape[1]):
-            for t in range(out.shape[2]):
-                out[d, i, t] = terms[i, t]
+        for i in range(len(counts)):
+            count, mean = counts[i], out[d, i]
+            fill_row(spread[row_of(spread, d)], i, dispersion)
+            fill_log_probabilities(family, count, mean, dispersion, terms, None, None)
+            for t in range(terms.size):
+                impossible = is_impossible(count[t], mean[t])
+                mean[t] = -math.inf if impossible else terms[t] - normalisers[i, t]
 
 
 def _over_draws(loop: Callable[..., None], *arguments: Any, draws: int, cells: int) -> None:
@@ -150,9 +160,8 @@ class Dynamics(NamedTuple):
             known = np.where(scored, counts, 0.0)
             terms = share_log_probability(known, self.pool, shares, self.dispersion)
             return np.where(scored, terms, 0.0)
-        score_counts.load()
-        out, mask = with_axes(means, 3), np.array(scored, order="C")
-        arguments = self.family.code, with_axes(counts, 2), mask, self.dispersion, out
+        out, known = with_axes(means, 3), with_axes(np.where(scored, counts, np.nan), 2)
+        arguments = self.family.code, known, log_normaliser(known), self.dispersion, out
         _over_draws(_score_means, *arguments, draws=len(out), cells=counts.size)
         return out
 

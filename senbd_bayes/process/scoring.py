@@ -6,8 +6,14 @@ import numpy as np
 from numba import types
 
 from senbd_bayes.process.distributions import count_normaliser, fill_log_probabilities
-from senbd_bayes.process.jit import array_type, linked
+from senbd_bayes.process.jit import array_type, inlined, linked
 from senbd_bayes.process.recursion import RESULT, TABLE, fill_row, fits_counts
+
+
+@inlined
+def is_impossible(count: float, mean: float) -> bool:
+    """Return whether a count has no probability, which the formulas do not see."""
+    return count < 0 or (mean <= 0 and count > 0)
 
 
 @linked(types.UniTuple(RESULT, 3)(types.int64, TABLE, array_type(2, types.boolean), TABLE, TABLE))
@@ -30,7 +36,7 @@ def score_counts(
         fill_row(dispersion, i, spread)
         fill_log_probabilities(family, count, mean, spread, terms[i], by_mean[i], by_dispersion[i])
         for t in range(periods):
-            if count[t] < 0 or (mean[t] <= 0 and count[t] > 0):
+            if is_impossible(count[t], mean[t]):
                 terms[i, t], by_mean[i, t], by_dispersion[i, t] = -math.inf, 0.0, 0.0
             else:
                 terms[i, t] -= count_normaliser(count[t])

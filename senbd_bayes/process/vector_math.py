@@ -23,6 +23,17 @@ _bits_of = _bit_cast(types.float64, types.int64)
 _float_from = _bit_cast(types.int64, types.float64)
 
 
+@intrinsic
+def use_widest_vectors(typing_context: Any) -> Any:
+    """Let the calling function's loops use 512-bit registers, which LLVM avoids by default."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        # llvmlite's own `add` takes only the attributes that it knows.
+        set.add(builder.function.attributes, '"prefer-vector-width"="512"')
+
+    return types.none(), generate
+
+
 @inlined
 def log_ratio(ratio: float, excess: float) -> float:
     """Return ``log(ratio)`` for a positive ratio; `excess` is ``ratio - 1``, used near 1."""

@@ -29,8 +29,8 @@ from senbd_bayes.process.jit import (
 from senbd_bayes.process.vector_math import dot
 from senbd_bayes.shortcut.layout import Structure, parameter_blocks, table_blocks
 from senbd_bayes.shortcut.likelihood import likelihood_address, pack, unpack
-from senbd_bayes.shortcut.recursion import fill_baseline, fill_lag_shares
-from senbd_bayes.shortcut.states import count_states, fill_kernels
+from senbd_bayes.shortcut.recursion import fill_baseline
+from senbd_bayes.shortcut.states import first_share, rough_average
 
 # The coordinate u stands for shift + scale * f(u), with f one of these. STRETCHED is exponential
 # at both ends, and about linear from 1 to STRETCH.
@@ -124,25 +124,23 @@ def _averages(
     per_M0, per_branching, _, _, by_coef = parameter_blocks(out[0], series)
     _, by_shape, _, _, _ = parameter_blocks(out[1], series)
     _, weights, exposure, design = table_blocks(table, series)
-    kernels = fill_kernels(structure.kernel, shape, count_states(structure.kernel, periods))
-    shares = np.empty((2, periods))
     for i in range(series):
         per_M0[i] = 1.0
-        lags = fill_lag_shares(kernels[i], shares)
         for j in range(series):
-            past = lagged[j * periods : j * periods + lags]
-            per_branching[i * series + j] = average = dot(past, shares[0])
-            by_shape[i * series + j] = dot(past, shares[1]) / average
+            average, slope = rough_average(
+                structure.kernel, shape[i], lagged[j * periods :][:periods]
+            )
+            per_branching[i * series + j], by_shape[i * series + j] = average, slope
     if structure.terms:
-        baseline = np.empty((series, periods))
+        baseline, shares = np.empty((series, periods)), np.empty(periods)
         fill_baseline(per_M0, coef, exposure, design, baseline)
         for i in range(series):
             for t in range(periods):
-                shares[0, t] = baseline[i, t] * weights[i, t]
-            total = dot(shares[0], weights[i]) + 1e-100
+                shares[t] = baseline[i, t] * weights[i, t]
+            total = dot(shares, weights[i]) + 1e-100
             per_M0[i] = total / (dot(weights[i], weights[i]) + 1e-100)
             for p in range(structure.terms):
-                by_coef[i * structure.terms + p] = dot(shares[0], design[p]) / total
+                by_coef[i * structure.terms + p] = dot(shares, design[p]) / total
     return out
 
 
@@ -197,11 +195,8 @@ def _log_density(
     if data[_STATES_K0] or data[_STATES_SIZE]:
         natural[3] = (stated[0] if data[_STATES_K0] else 1.0) / stated[3]
     if data[_STATES_L0]:
-        kernel = fill_kernels(structure.kernel, natural[2:3], count_states(structure.kernel, 1))
-        first_share = np.empty((2, 1))  # 1 / W, and its slope
-        fill_lag_shares(kernel[0], first_share)
-        natural[1] = stated[0] / stated[1] / first_share[0, 0]
-        log_weight_slope = -first_share[1, 0] / first_share[0, 0]
+        share, share_slope = first_share(structure.kernel, natural[2])
+        natural[1], log_weight_slope = stated[0] / stated[1] / share, -share_slope
 
     total += call_address(int(data[_ADDRESS]), natural, slope, likelihood)
 

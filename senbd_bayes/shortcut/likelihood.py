@@ -22,13 +22,12 @@ def total_and_gradient(
 ) -> float:
     """Return the weighted sum of the terms, without their normalisers, and write its gradient."""
     series, periods = structure.series, table.shape[1]
-    state = np.zeros((series, count_states(structure.kernel, periods)))
     M0, branching, shape, dispersion, coef = parameter_blocks(vector, series)
     counts, weights, exposure, design = table_blocks(table, series)
-    kernels = fill_kernels(structure.kernel, shape, state.shape[1])
+    kernels = fill_kernels(structure.kernel, shape, count_states(structure.kernel, periods))
     work = np.empty((6, series, periods))
     fill_baseline(M0, coef, exposure, design, work[_BASELINE])
-    run_forward(kernels, branching, counts, work[_BASELINE], state, work[_MEAN], work[_EVENTS])
+    run_forward(kernels, branching, counts, work[_BASELINE], work[_MEAN], work[_EVENTS])
     for index in range(gradient.size):
         gradient[index] = 0.0
     by_M0, by_branching, by_shape, by_dispersion, by_coef = parameter_blocks(gradient, series)

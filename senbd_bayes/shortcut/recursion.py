@@ -5,6 +5,7 @@ matrix, are added to them, and their weighted sum is the next period's excitatio
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -31,15 +32,6 @@ def fill_baseline(
                 out[i, t] *= math.exp(linear)
 
 
-@reassociating
-def _excitation(kernels: np.ndarray, state: np.ndarray, i: int) -> float:
-    """Return what the past adds to the mean of series `i`."""
-    total = 0.0
-    for k in range(state.shape[1]):
-        total += kernels[i, WEIGHT, k] * state[i, k]
-    return total
-
-
 @inlined
 def _offspring_of(branching: np.ndarray, events: np.ndarray, i: int, t: int) -> float:
     """Return the events that those of period `t` will cause directly in series `i`."""
@@ -51,7 +43,7 @@ def _offspring_of(branching: np.ndarray, events: np.ndarray, i: int, t: int) -> 
 
 @reassociating
 def _step(kernels: np.ndarray, state: np.ndarray, i: int, offspring: float) -> float:
-    """Let the states of series `i` decay and add `offspring`; return the new `_excitation`."""
+    """Let the states of series `i` decay and add `offspring`; return what they add to its mean."""
     total = 0.0
     for k in range(state.shape[1]):
         state[i, k] = moved = kernels[i, RATE, k] * state[i, k] + offspring
@@ -60,17 +52,51 @@ def _step(kernels: np.ndarray, state: np.ndarray, i: int, offspring: float) -> f
 
 
 @inner
-def _runs_by_series(kernels: np.ndarray, counts: np.ndarray) -> bool:
-    """Whether each series has one state and needs no other's mean.
-
-    The same steps can then be taken a series at a time with the state in a register, which is
-    several times faster.
-    """
+def _has_gaps(counts: np.ndarray) -> bool:
     missing = 0
-    for i in range(counts.shape[0] if counts.shape[0] > 1 else 0):
+    for i in range(counts.shape[0]):
         for t in range(counts.shape[1]):
             missing += math.isnan(counts[i, t])
-    return kernels.shape[2] == 1 and missing == 0
+    return missing > 0
+
+
+@reassociating
+def _four_steps(kernel: np.ndarray, state: np.ndarray, values: Any) -> tuple[Any, Any]:
+    """Return the states' weighted sums before each of four periods, and their slopes."""
+    a = b = c = d = a_slope = b_slope = c_slope = d_slope = 0.0
+    for k in range(state.size):
+        rate, weight, slope, z = (
+            kernel[RATE, k],
+            kernel[WEIGHT, k],
+            kernel[WEIGHT_SLOPE, k],
+            state[k],
+        )
+        a, a_slope, z = a + weight * z, a_slope + slope * z, rate * z + values[0]
+        b, b_slope, z = b + weight * z, b_slope + slope * z, rate * z + values[1]
+        c, c_slope, z = c + weight * z, c_slope + slope * z, rate * z + values[2]
+        d, d_slope, state[k] = d + weight * z, d_slope + slope * z, rate * z + values[3]
+    return (a, b, c, d), (a_slope, b_slope, c_slope, d_slope)
+
+
+@inner
+def _convolve(kernel: np.ndarray, values: np.ndarray, out: np.ndarray, slopes: Any) -> None:
+    """Write the power law's sum over the earlier values, and any slopes in gamma.
+
+    Taking four periods in each pass over the states saves loading and storing them.
+    """
+    state, last = np.zeros(kernel.shape[1]), values.size - 1
+    for t in range(0, values.size, 4):
+        four = (
+            values[t],
+            values[min(t + 1, last)],
+            values[min(t + 2, last)],
+            values[min(t + 3, last)],
+        )
+        sums, sum_slopes = _four_steps(kernel, state, four)
+        for step in range(min(4, values.size - t)):
+            out[t + step] = sums[step]
+            if slopes is not None:
+                slopes[t + step] = sum_slopes[step]
 
 
 @inner
@@ -94,27 +120,34 @@ def run_forward(
     branching: np.ndarray,
     counts: np.ndarray,
     baseline: np.ndarray,
-    state: np.ndarray,
     means: np.ndarray,
     events: np.ndarray,
 ) -> None:
-    """Write the means and the events fed back (the mean where a count is missing); move `state`."""
+    """Write the means and the events fed back (the mean where a count is missing)."""
     series, periods = counts.shape
-    if _runs_by_series(kernels, counts):
-        others = np.empty(periods)
+    gaps, others = _has_gaps(counts), np.empty(periods)
+    # Where no series needs another's mean, each can be run alone, which is several times faster.
+    if kernels.shape[2] == 1 and (series == 1 or not gaps):
         for i in range(series):
             _fill_offspring(branching, counts, i, i, others)
-            rate, weight, z = kernels[i, RATE, 0], kernels[i, WEIGHT, 0], state[i, 0]
+            rate, weight, z = kernels[i, RATE, 0], kernels[i, WEIGHT, 0], 0.0
             own = branching[i * series + i]
-            for t in range(periods):
+            for t in range(periods if gaps else 0):
                 means[i, t] = mean = baseline[i, t] + weight * z
                 events[i, t] = fed = mean if math.isnan(counts[i, t]) else counts[i, t]
-                z = rate * z + (own * fed + others[t])
-            state[i, 0] = z
+                z = rate * z + own * fed
+            for t in range(0 if gaps else periods):  # Here no step waits for the last one's mean.
+                means[i, t], events[i, t] = baseline[i, t] + weight * z, counts[i, t]
+                z = rate * z + (own * counts[i, t] + others[t])
         return
-    added = np.empty(series)
-    for i in range(series):
-        added[i] = _excitation(kernels, state, i)
+    if not gaps:
+        for i in range(series):
+            _fill_offspring(branching, counts, i, -1, others)
+            _convolve(kernels[i], others, means[i], None)
+            for t in range(periods):
+                means[i, t], events[i, t] = baseline[i, t] + means[i, t], counts[i, t]
+        return
+    state, added = np.zeros((series, kernels.shape[2])), np.zeros(series)
     for t in range(periods):
         for i in range(series):
             means[i, t] = mean = baseline[i, t] + added[i]
@@ -154,8 +187,8 @@ def run_backward(
     forward state needs storing. `by_mean` gains what missing counts pass on.
     """
     series, states = kernels.shape[0], kernels.shape[2]
-    if _runs_by_series(kernels, counts):
-        work = np.empty((3, counts.shape[1]))
+    gaps, work = _has_gaps(counts), np.empty((3, counts.shape[1]))
+    if states == 1 and (series == 1 or not gaps):
         for i in range(series):
             rate, weight, own = (
                 kernels[i, RATE, 0],
@@ -175,6 +208,13 @@ def run_backward(
             by_shape[i] += kernels[i, WEIGHT_SLOPE, 0] * dot(work[2], work[0])
             by_shape[i] += weight * kernels[i, RATE_SLOPE, 0] * dot(work[2], work[1])
         return
+    if not gaps:
+        for i in range(series):
+            _convolve(kernels[i], by_mean[i, ::-1], work[0, ::-1], work[1, ::-1])
+            for j in range(series):
+                by_branching[i * series + j] += dot(events[j], work[0])
+                by_shape[i] += branching[i * series + j] * dot(events[j], work[1])
+        return
     ahead, by_offspring = np.zeros((series, 2, states)), np.zeros((series, 2))
     for t in range(counts.shape[1] - 1, -1, -1):
         for i in range(series):
@@ -185,34 +225,3 @@ def run_backward(
             by_shape[i] += _offspring_of(branching, events, i, t) * by_offspring[i, 1]
         for i in range(series):
             by_offspring[i, 0], by_offspring[i, 1] = _step_back(kernels, ahead, i, by_mean[i, t])
-
-
-@reassociating
-def _take_lag(kernel: np.ndarray, first: int, powers: np.ndarray) -> tuple[float, float]:
-    """Return one lag's share and its slope from the states `first` on, and move to the next lag."""
-    rates, rate_slopes = kernel[RATE, first:], kernel[RATE_SLOPE, first:]
-    weights, weight_slopes = kernel[WEIGHT, first:], kernel[WEIGHT_SLOPE, first:]
-    power, power_slope = powers[0, first:], powers[1, first:]
-    share = slope = 0.0
-    for k in range(rates.size):
-        share += weights[k] * power[k]
-        slope += weight_slopes[k] * power[k] + weights[k] * power_slope[k]
-        power_slope[k] = rates[k] * power_slope[k] + rate_slopes[k] * power[k]
-        power[k] *= rates[k]
-    return share, slope
-
-
-@inner
-def fill_lag_shares(kernel: np.ndarray, out: np.ndarray) -> int:
-    """Write ``d(j) / W`` and its slope in the shape; return the number of lags before it fades."""
-    powers, first = np.zeros((2, kernel.shape[1])), 0
-    for k in range(kernel.shape[1]):
-        powers[0, k] = 1.0
-    for lag in range(out.shape[1]):
-        out[0, lag], out[1, lag] = _take_lag(kernel, first, powers)
-        # States come fastest first. Those that have faded would only slow the arithmetic.
-        while powers[0, first] + abs(powers[1, first]) < 1e-17:
-            first += 1
-            if first == kernel.shape[1]:
-                return lag + 1
-    return out.shape[1]

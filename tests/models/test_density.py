@@ -85,5 +85,15 @@ def test_standard_priors_mean_what_they_do_in_pymc(prior):
     np.testing.assert_allclose(standard_prior(prior.to_dict()).log_density(x), expected, rtol=1e-6)
 
 
+@pytest.mark.parametrize("periods", [5, 6, 7, 8, 3001])
+@pytest.mark.parametrize("gamma", [1.001, 1.5, 3, 8, 29])
+def test_the_coarser_power_law_keeps_the_likelihood(gamma, periods):
+    counts = np.random.default_rng(1).negative_binomial(2, 0.2, periods) + 1
+    model = sb.SENBD(counts, kernel="power", priors={"gamma": gamma, "nu": 0.8, "omega": 3})
+    best = model.definition.most_likely
+    exact = model.log_likelihood(M0=best.values["M0"]).sum()
+    assert best.log_density == pytest.approx(exact, rel=1e-8)
+
+
 def test_every_standard_prior_is_tested():
     assert len(STANDARD) == sum(len(forms) for forms in _FAMILIES.values())
