@@ -11,7 +11,7 @@ LENGTHS = [40, 200, 1000]
 STUDIES = {
     "coverage": (verdicts.covers, [0.3, 0.7, 0.95], 300),
     "choice": (verdicts.chooses, list(verdicts.TRUTHS), 100),
-    "claims": (verdicts.claims, list(verdicts.UNEXCITED), 1000),
+    "claims": (verdicts.claims, list(verdicts.UNEXCITED), 200),
 }
 
 

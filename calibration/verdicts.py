@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 import senbd_bayes as sb
-from senbd_bayes.evaluation.excitation import excitation_evidence
-from senbd_bayes.reporting.analysis import analyse
+from senbd_bayes.process.rivals import REQUIRED_GAIN, weigh_excitation
+from senbd_bayes.reporting.analysis import featured
 
 SAMPLER = {"draws": 500, "chains": 2, "cores": 1}
 MODELS = {model.title: model for model in (sb.SENBD, sb.Hawkes, sb.NBD)}
@@ -45,7 +45,7 @@ def covers(nu: float, periods: int, number: int) -> dict[str, float]:
 
 
 def chooses(truth: str, periods: int, number: int) -> dict[str, float]:
-    """Say whether each criterion picks the true model, and whether a report finds excitation."""
+    """Say whether each criterion picks the true model, and what the report's verdict is."""
     counts = _simulate(TRUTHS[truth], periods, number)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", sb.ReliabilityWarning)  # The runs are short on purpose.
@@ -57,15 +57,20 @@ def chooses(truth: str, periods: int, number: int) -> dict[str, float]:
         table = sb.compare(fits, lfo=True, min_observations=first, progressbar=False)
     picks = {name: table[name].idxmin() for name in ("aic", "bic")}
     picks |= {name: table[f"elpd_{name}"].idxmax() for name in ("waic", "loo", "lfo")}
-    by_loo = table.sort_values("elpd_loo", ascending=False)
-    evidence = analyse(fits, comparison=by_loo, checks={}).evidence
-    return {name: pick == truth for name, pick in picks.items()} | {"excitation": evidence.found}
+    by_loo = {name: fits[name] for name in table["elpd_loo"].sort_values(ascending=False).index}
+    verdict = sb.excitation(fits[featured(by_loo)]).verdict
+    verdicts = {kind: verdict == kind for kind in ("found", "ambiguous")}
+    return {name: pick == truth for name, pick in picks.items()} | verdicts
 
 
 def claims(truth: str, periods: int, number: int) -> dict[str, float]:
-    """Say whether a report on SE-NBD alone finds excitation in counts that have none."""
-    spec = sb.SENBD(_simulate(UNEXCITED[truth], periods, number)).definition
-    return {"claimed": excitation_evidence(spec).found}
+    """Say whether excitation, or any dependence, is found in independent counts.
+
+    The verdict on one series does not depend on the draws, so nothing is sampled.
+    """
+    weighing = weigh_excitation(_simulate(UNEXCITED[truth], periods, number))
+    dependent = weighing.found or weighing.steady_gain > REQUIRED_GAIN
+    return {"found": weighing.found, "ambiguous": dependent and not weighing.found}
 
 
 def rates(

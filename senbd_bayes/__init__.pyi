@@ -10,6 +10,7 @@ from .evaluation.backtests import backtest as backtest
 from .evaluation.checks import check as check
 from .evaluation.comparison import compare as compare
 from .evaluation.criteria import waic as waic
+from .evaluation.excitation import excitation as excitation
 from .evaluation.forecasts import forecast as forecast
 from .evaluation.leave_future_out import lfo as lfo
 from .evaluation.paper import paper_tables as paper_tables

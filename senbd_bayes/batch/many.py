@@ -39,6 +39,7 @@ def fit_many(
     series: Hashable = None,
     workers: int | None = None,
     progressbar: bool = True,
+    excitation: bool = True,
     draws: int = 1000,
     tune: int = 500,
     chains: int = 4,
@@ -65,20 +66,24 @@ def fit_many(
         executor, the number of tasks it can run at once, taken as 64 unless given.
     progressbar : bool, default True
         Show a bar on standard error.
+    excitation : bool, default True
+        Give each series the verdict of `excitation`.
     draws, tune, chains, target_accept
         As in `sample`.
     **model_options
         Passed to the model. `exposure` may have a column, or key, for each series. In a long table
-        `exposure` may be the name of a column, and `covariates` a list of names.
+        `exposure` may be the name of a column, and `covariates` and `nu_covariates` lists of names.
 
     Returns
     -------
     pandas.DataFrame
         In the order of the input: `periods`; the median of `nu`, its 90% interval from `nu_lower`
-        to `nu_upper`, and `prob_steady`; the other parameters' medians; `aic`, `bic`, `elpd_waic`
-        and `elpd_loo`; `r_hat`, `ess_bulk`, `ess_tail` and `divergences`; the `series_seed` with
-        which `sample` repeats the fit; and the texts `warnings` and `error`, empty if all is well.
-        A series with an error has no numbers. ``attrs["random_seed"]`` holds the seed.
+        to `nu_upper`, and `prob_steady`, all in the last period if nu moves; the verdict
+        `excitation`, with `excitation_gain` and `excitation_sentence`; the other parameters'
+        medians; `aic`, `bic`, `elpd_waic` and `elpd_loo`; `r_hat`, `ess_bulk`, `ess_tail` and
+        `divergences`; the `series_seed` with which `sample` repeats the fit; and the texts
+        `warnings` and `error`, empty if all is well. A series with an error has no numbers and no
+        verdict. ``attrs["random_seed"]`` holds the seed.
 
     Raises
     ------
@@ -96,7 +101,7 @@ def fit_many(
         model_options |= {key: table[columns] for key, columns in labelled.items()}
     if names.empty:
         raise DataError("The table has no series. Give it a column, or some rows, for each.")
-    columns = rehearse(model, model_options, sampler)
+    columns = rehearse(model, model_options, sampler, excitation)
 
     def jobs() -> Iterator[Job]:
         for name in names:
@@ -109,7 +114,7 @@ def fit_many(
                     counts = error
             # A series that has already failed need not carry the options to a worker.
             failed = isinstance(counts, Exception)
-            yield Job(name, counts, model, {} if failed else options, sampler, seed)
+            yield Job(name, counts, model, {} if failed else options, sampler, seed, excitation)
 
     rows: dict[Hashable, Row] = {}
     with (
@@ -170,10 +175,10 @@ def _column_options(options: Mapping[str, Any]) -> dict[str, Any]:
     named: dict[str, Any] = {}
     if isinstance(options.get("exposure"), str):
         named["exposure"] = options["exposure"]
-    covariates = options.get("covariates")
-    covariates = [covariates] if isinstance(covariates, str) else covariates
-    if isinstance(covariates, list) and all(isinstance(name, str) for name in covariates):
-        named["covariates"] = covariates
+    for key in ("covariates", "nu_covariates"):
+        columns = [options[key]] if isinstance(options.get(key), str) else options.get(key)
+        if isinstance(columns, list) and all(isinstance(name, str) for name in columns):
+            named[key] = columns
     return named
 
 
@@ -182,8 +187,10 @@ def _split_long(
 ) -> tuple[pd.Index, _Parts]:
     if time is None or count is None:
         raise ValueError("A long table needs all of series, time and count: its columns' names.")
-    extra = [labelled["exposure"]] if "exposure" in labelled else []
-    _check_columns(table, [series, time, count, *extra, *labelled.get("covariates", [])])
+    extra = [
+        n for names in labelled.values() for n in ([names] if isinstance(names, str) else names)
+    ]
+    _check_columns(table, [series, time, count, *extra])
     codes, names = pd.factorize(table[series])
     if (codes < 0).any():
         raise DataError(

@@ -13,6 +13,7 @@ from senbd_bayes.data.covariates import coefficient_names_of
 from senbd_bayes.data.notices import collect_notices
 from senbd_bayes.evaluation.comparison import criteria_doubts
 from senbd_bayes.evaluation.criteria import waic_and_loo
+from senbd_bayes.evaluation.excitation import excitation
 from senbd_bayes.fits.fit import Fit
 from senbd_bayes.inference.sampling import Sample, checked_options
 from senbd_bayes.models.posterior import sampled_groups
@@ -36,6 +37,7 @@ class Job:
     options: Mapping[str, Any]
     sampler: Mapping[str, Any]
     seed: int
+    excitation: bool
 
 
 def series_seed(seed: int, name: Hashable) -> int:
@@ -62,11 +64,13 @@ def error_row(message: str) -> Row:
     return {"warnings": "", "error": " ".join(message.split())}
 
 
-def rehearse(model: Any, options: Mapping[str, Any], sampler: Mapping[str, Any]) -> list[str]:
+def rehearse(
+    model: Any, options: Mapping[str, Any], sampler: Mapping[str, Any], excitation: bool
+) -> list[str]:
     """Fit a made-up series, and return the columns of a row.
 
-    This compiles the loops before any worker needs them, and raises at once on a setting that
-    would otherwise fail in every row.
+    This compiles the loops and the model before any worker needs them, and raises at once on a
+    setting that would otherwise fail in every row.
     """
     if not (isinstance(model, type) and issubclass(model, SeriesModel)):
         raise ValueError(
@@ -75,14 +79,17 @@ def rehearse(model: Any, options: Mapping[str, Any], sampler: Mapping[str, Any])
     checked_options(sampler)
     check_count("presample", options.get("presample", 0), minimum=0)
     rng = np.random.default_rng(0)
-    options = {**options, "presample": 0, "exposure": None}
+    # With M0 at 0 a count needs an earlier one within the kernel's reach, so none is zero.
+    presample = np.size(options.get("kernel", ""))
+    counts = 1 + rng.negative_binomial(4, 0.4, 60 + presample)
+    exposure = None if options.get("exposure") is None else rng.uniform(1, 2, counts.size)
+    options = {**options, "presample": presample, "exposure": exposure}
     for key in ("covariates", "nu_covariates"):
         if options.get(key) is not None:
-            options[key] = {
-                name: rng.normal(size=60) for name in coefficient_names_of(options[key])
-            }
+            names = coefficient_names_of(options[key])
+            options[key] = {name: rng.normal(size=counts.size) for name in names}
     brief = {**sampler, "draws": 50, "tune": 50, "chains": 1}
-    return list(_fit(Job("counts", rng.negative_binomial(4, 0.4, 60), model, options, brief, 0)))
+    return list(_fit(Job("counts", counts, model, options, brief, 0, excitation)))
 
 
 def _fit(job: Job) -> Row:
@@ -92,10 +99,21 @@ def _fit(job: Job) -> Row:
         model = job.model(job.counts, **job.options)
     sample = model.definition.sample(seed, {**job.sampler, "cores": 1})
     with FILTER_LOCK:
-        return _summarise(model, sample, seed, notices)
+        return _summarise(model, sample, seed, notices, job.excitation)
 
 
-def _summarise(model: SeriesModel, sample: Sample, seed: int, notices: list[str]) -> Row:
+def _verdict(fit: Fit) -> Row:
+    evidence = excitation(fit)
+    return {
+        "excitation": evidence.verdict,
+        "excitation_gain": float(evidence.table["gain"].iloc[0]),
+        "excitation_sentence": evidence.sentence,
+    }
+
+
+def _summarise(
+    model: SeriesModel, sample: Sample, seed: int, notices: list[str], weigh: bool
+) -> Row:
     recipe = model.definition
     fit = Fit(model, xr.DataTree.from_dict(sampled_groups(recipe, sample)))
     draws, criteria, diagnostics = fit.draws, recipe.criteria(), fit.diagnostics
@@ -110,6 +128,7 @@ def _summarise(model: SeriesModel, sample: Sample, seed: int, notices: list[str]
         "nu_lower": lower,
         "nu_upper": upper,
         "prob_steady": fit.prob_steady,
+        **(_verdict(fit) if weigh else {}),
         **medians,
         "aic": float(criteria.aic),
         "bic": float(criteria.bic),

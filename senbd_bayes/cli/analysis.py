@@ -11,8 +11,11 @@ from senbd_bayes.cli.results import Result
 from senbd_bayes.cli.study import Study, is_fit, prepare
 from senbd_bayes.errors import DataError
 from senbd_bayes.evaluation import checks, comparison, forecasts
+from senbd_bayes.evaluation.excitation import excitation
 from senbd_bayes.evaluation.refits import check_min_observations
 from senbd_bayes.fits.fit import Fit
+from senbd_bayes.reporting.analysis import analyse, featured
+from senbd_bayes.reporting.findings import findings
 
 _MIN_OBSERVATIONS = 20
 
@@ -31,6 +34,7 @@ def fit(
     checked = _check(study, fits, seed)[name] if check else None
     result = _opening(study, seed) | results.of_posterior(fitted, checked)
     result |= results.of_parameters(fitted)
+    result["excitation"] = results.of_excitation(excitation(fitted))
     if json:
         terminal.print_json(result)
     else:
@@ -59,7 +63,9 @@ def compare(
     future, seed = study.future(outlook, required=False), study.seed(seed)
     fits, table = _rank(study, ranking, seed)
     checked = _check(study, fits, seed) if check else {}
+    judged = featured({name: fits[name] for name in table.index})
     result: Result = _opening(study, seed) | {
+        "excitation": {"model": judged} | results.of_excitation(excitation(fits[judged])),
         "ranked_by": table.attrs["ranked_by"],
         "comparison": results.records(table),
         "fits": {name: results.of_posterior(fits[name], checked.get(name)) for name in table.index},
@@ -113,8 +119,6 @@ def report(
     json: bool,
 ) -> None:
     """Write the report, and print its findings."""
-    from senbd_bayes.reporting.findings import findings
-
     study = prepare(sources, fitting, outlook.future, every=True)
     output = files.check_output(output, study.inputs)
     future, seed = study.future(outlook, required=False), study.seed(seed)
@@ -169,7 +173,6 @@ def _write_report(
     **options: Any,
 ) -> Any:
     """Write the page, and return its analysis; that runs the checks if there are none yet."""
-    from senbd_bayes.reporting.analysis import analyse
     from senbd_bayes.reporting.page import write_report
 
     terminal.note("Drawing the report" if checked else "Checking, and drawing the report")

@@ -27,7 +27,7 @@ def read_entries(
     path: Path, selection: Selection, form: Format, modelling: Modelling
 ) -> dict[str, Entry]:
     """Read a wide table, or a long one whose series --series names."""
-    exposure, covariates = modelling.exposure, modelling.covariate
+    exposure, covariates = modelling.exposure, modelling.covariates
     options = reading_options(form) | selection_options(selection)
     found = read_many(path, numbers=baseline_columns(modelling), additive=exposure or [], **options)
     return {

@@ -35,6 +35,7 @@ def batch(
     modelling: Modelling,
     sampler: Sampler,
     output: Path,
+    excitation: bool,
     workers: int | None,
     scheduler: str | None,
     seed: int | None,
@@ -52,19 +53,23 @@ def batch(
         raise ValueError("batch fits each series on its own. For a network, use senbd fit.")
     model, options, settings = MODELS[kind], model_options(modelling), sampler.given()
     entries = read_entries(path, selection, form, modelling)
-    terms = {"covariates": dict.fromkeys(modelling.covariate)} if modelling.covariate else {}
+    terms: dict[str, Any] = {
+        key: dict.fromkeys(names) for key, names in modelling.covariates.items()
+    }
     digests = {name: _data_digest(entry) for name, entry in entries.items()}
     with open_ledger(output) as ledger:
         if seed is None and ledger.rows:
             seed = int(next(iter(ledger.rows.values()))["seed"])
         stamps = {
             "seed": str(seed := integer_seed(seed)),
-            "settings": _digest("s", __version__, kind, options, settings, terms),
+            "settings": _digest("s", __version__, kind, options, settings, terms, excitation),
         }
         _refuse_mixing(ledger, stamps, digests)
-        columns = rehearse(model, options | terms, settings)
+        columns = rehearse(
+            model, options | terms | {"exposure": modelling.exposure}, settings, excitation
+        )
         jobs = [
-            Job(name, entry.counts, model, options | entry.baseline, settings, seed)
+            Job(name, entry.counts, model, options | entry.baseline, settings, seed, excitation)
             for name, entry in entries.items()
             if name not in ledger.rows
         ]

@@ -59,7 +59,7 @@ def compare(
     seed: flags.Seed = None,
     json: flags.Json = False,
 ) -> None:
-    """Rank several models, and give each one's nu and checks."""
+    """Rank several models, with each one's nu and checks, and the verdict on excitation."""
     from senbd_bayes.cli import analysis
 
     analysis.compare(data, fitting, ranking, outlook, check, report, title, seed, json)
@@ -124,6 +124,7 @@ def batch(
     modelling: flags.Modelling,
     sampler: flags.Sampler,
     output: flags.Output,
+    excitation: flags.Excitation = True,
     workers: flags.Workers = None,
     scheduler: flags.Scheduler = None,
     seed: flags.Seed = None,
@@ -132,4 +133,16 @@ def batch(
     """Fit every series of a table, a CSV row each. Run it again to resume."""
     from senbd_bayes.cli import batches
 
-    batches.batch(data, selection, form, modelling, sampler, output, workers, scheduler, seed, json)
+    batches.batch(
+        data,
+        selection,
+        form,
+        modelling,
+        sampler,
+        output,
+        excitation,
+        workers,
+        scheduler,
+        seed,
+        json,
+    )

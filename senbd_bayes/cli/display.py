@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 from senbd_bayes.cli.results import Result
 from senbd_bayes.cli.terminal import heading, say, table, with_flags
+from senbd_bayes.evaluation.verdict_words import HEADLINES
 
 _ENDS = ("median", "lower", "upper")
 _INTERVAL = ("median", "5%", "95%")
@@ -20,7 +21,8 @@ def number(value: float, form: str | None = None) -> str:
 
 
 def show_fit(result: Result) -> None:
-    """Print a fit's posterior, MAP, diagnostics and check."""
+    """Print a fit's verdict, posterior, MAP, diagnostics and check."""
+    _show_verdict(result["excitation"])
     heading("Posterior and MAP")
     table(
         ["parameter", *_INTERVAL, "MAP", "R-hat", "ESS"],
@@ -35,13 +37,17 @@ def show_fit(result: Result) -> None:
         ),
     )
     best, worst = result["map"], result["diagnostics"]
-    steady = f"P(nu < 1) = {result['prob_steady']:.3f}. " if "nu" in result["parameters"] else ""
-    say(
-        f"{steady}Maximum log-likelihood {best['max_log_likelihood']:.2f}, "
-        f"AIC {best['aic']:.2f}, BIC {best['bic']:.2f}."
-    )
-    for sentence in best["notes"]:
-        say(sentence)
+    if "nu" in result["parameters"] or result["nu_moves"]:
+        when = "In the last period, nu = {median:.3f} ({lower:.3f} to {upper:.3f}) and "
+        say(
+            when.format(**result["nu"]) * result["nu_moves"]
+            + f"P(nu < 1) = {result['prob_steady']:.3f}."
+        )
+    if best:
+        figures = (number(best[key], ".2f") for key in ("max_log_likelihood", "aic", "bic"))
+        say("Maximum log-likelihood {}, AIC {}, BIC {}.".format(*figures))
+        for sentence in best["notes"]:
+            say(sentence)
     _show_drivers("Drivers", result)
     heading("Diagnostics")
     say(
@@ -52,7 +58,7 @@ def show_fit(result: Result) -> None:
         say(with_flags(sentence))
     if checked := result["check"]:
         heading("Check against free-running replicates")
-        labels = [key for key in ("statistic", "series") if key in checked["statistics"][0]]
+        labels = _labels(checked["statistics"], "observed")
         table(
             [*labels, "observed", "2.5%", "97.5%", "p-value", "verdict"],
             (
@@ -67,6 +73,27 @@ def show_fit(result: Result) -> None:
             say(sentence)
 
 
+def _labels(rows: list[Result], first_figure: str) -> list[str]:
+    """Return the keys that name a row, which come before its figures."""
+    keys = list(rows[0])
+    return keys[: keys.index(first_figure)]
+
+
+def _show_verdict(evidence: Result, whose: str = "") -> None:
+    heading(f"Excitation{whose}: {evidence['verdict']}")
+    say(f"{HEADLINES[evidence['verdict']]} {with_flags(evidence['sentence'])}")
+    if rows := [row for row in evidence["series"] if row["rival"]]:
+        table(
+            ["series", "verdict", "best rival", "steady gain", "gain"],
+            (
+                [str(row["series"]), row["verdict"], row["rival"]]
+                + [number(row[key], ".1f") for key in ("steady_gain", "gain")]
+                for row in rows
+            ),
+            3,
+        )
+
+
 def _findings(checked: Result) -> list[str]:
     failed = [row["sentence"] for row in checked["statistics"] if not row["passed"]]
     return (failed or ["Every statistic is within the replicates' range."]) + checked["notes"]
@@ -74,7 +101,7 @@ def _findings(checked: Result) -> list[str]:
 
 def _show_drivers(title: str, result: Result) -> None:
     if "drivers" in result:
-        heading(f"{title}: events that one event causes in the other series")
+        heading(f"{title}: events in the other series that follow one event")
         keys = ("impact", "lower", "upper", "direct", "direct_lower", "direct_upper")
         table(
             ["source", "in all", "5%", "95%", "directly", "5%", "95%"],
@@ -86,7 +113,8 @@ def _show_drivers(title: str, result: Result) -> None:
 
 
 def show_comparison(result: Result, labels: Mapping[str, str]) -> None:
-    """Print the ranking, and then each model's nu and checks in that order."""
+    """Print the verdict and the ranking, and then each model's nu and checks in that order."""
+    _show_verdict(result["excitation"], f" ({labels[result['excitation']['model']]})")
     criterion, rows = result["ranked_by"], result["comparison"]
     other = "elpd_waic" if criterion == "elpd_loo" else "elpd_loo"
     columns = {criterion: criterion, criterion.replace("elpd", "se"): "se", "elpd_diff": "diff"}
@@ -109,11 +137,13 @@ def show_comparison(result: Result, labels: Mapping[str, str]) -> None:
         ["model", *_INTERVAL, "P(nu < 1)"],
         (
             [label, *(f"{fit['nu'][key]:.3f}" for key in _ENDS), f"{fit['prob_steady']:.3f}"]
-            if fit["model"] != "NBD"
+            if fit["nu"]["upper"]
             else [label, "none", "-", "-", "-"]
             for label, fit in fits.items()
         ),
     )
+    if any(fit["nu_moves"] for fit in fits.values()):
+        say("A nu that moves is given for the last period, where late reports make it too low.")
     for label, fit in fits.items():
         _show_drivers(label, fit)
     if checks := {label: fit["check"] for label, fit in fits.items() if fit["check"]}:
@@ -122,17 +152,15 @@ def show_comparison(result: Result, labels: Mapping[str, str]) -> None:
 
 def _show_checks(checks: dict[str, Result]) -> None:
     heading("Checks against free-running replicates (p-values; either 2.5% tail fails)")
-    # Models of one series share a table; each network has its own, with a row for each series.
-    tables: dict[str, dict[str, dict[str, str]]] = {}
+    rows: dict[str, dict[str, str]] = {}
     for label, checked in checks.items():
+        _, *levels = _labels(checked["statistics"], "observed")
         for row in checked["statistics"]:
-            title, name = (label, str(row["series"])) if "series" in row else ("model", label)
-            cells = tables.setdefault(title, {}).setdefault(name, {})
+            cells = rows.setdefault(": ".join([label, *(str(row[key]) for key in levels)]), {})
             cells[row["statistic"]] = f"{'' if row['passed'] else 'FAIL '}{row['p_value']:.3f}"
-    for title, rows in tables.items():
-        header = [title, *next(iter(rows.values()))]
-        table(header, ([name, *cells.values()] for name, cells in rows.items()))
-        print()
+    header = ["model", *next(iter(rows.values()))]
+    table(header, ([name, *cells.values()] for name, cells in rows.items()))
+    print()
     for label, checked in checks.items():
         say(f"{label} {'passes' if checked['passed'] else 'fails'}.")
         for sentence in checked["notes"] if checked["passed"] else _findings(checked):
@@ -142,7 +170,7 @@ def _show_checks(checks: dict[str, Result]) -> None:
 def show_forecast(result: Result) -> None:
     """Print each period's forecast, and the tail of the total."""
     _show_periods("Forecast", result["periods"])
-    if "across_series" in result:
+    if result["across_series"] != result["periods"]:
         _show_periods("All series together", result["across_series"])
     total = result["total"]
     heading("The total over the horizon")
@@ -164,7 +192,7 @@ def show_forecast(result: Result) -> None:
 
 
 def _show_periods(title: str, rows: list[Result]) -> None:
-    labels = [key for key in ("time", "series") if key in rows[0]]
+    labels = _labels(rows, "mean")
     heading(title)
     table(
         [*labels, "mean", *_INTERVAL, *(f"P(> {level})" for level in rows[0]["prob_exceed"])],

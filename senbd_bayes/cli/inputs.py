@@ -1,8 +1,9 @@
 """Reading the counts, the edges and the future that the flags name."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,6 @@ from senbd_bayes.cli.files import is_bundled, locate
 from senbd_bayes.cli.options import Fitting, Format, Modelling, Outlook, Selection
 from senbd_bayes.data.binning import bin_events
 from senbd_bayes.data.datasets import DATASETS
-from senbd_bayes.data.exposure import future_exposure
 from senbd_bayes.data.time_index import future_index
 from senbd_bayes.errors import DataError
 from senbd_bayes.files.events import read_event_table
@@ -49,23 +49,28 @@ def selection_options(selection: Selection) -> dict[str, Any]:
 
 def baseline_columns(modelling: Modelling) -> list[str]:
     """Return the columns that exposure and covariates are read from."""
-    return list(dict.fromkeys([*(modelling.exposure or []), *(modelling.covariate or [])]))
+    return _columns(modelling.exposure, modelling.covariates)
+
+
+def _columns(exposure: list[str] | None, covariates: Mapping[str, list[str]]) -> list[str]:
+    return list(dict.fromkeys(chain(exposure or [], *covariates.values())))
 
 
 def baseline_options(
     frame: pd.DataFrame,
     exposure: list[str] | None,
-    covariates: list[str] | None,
+    covariates: Mapping[str, list[str]],
     series: Sequence[Any],
 ) -> dict[str, Any]:
-    """Return the arguments `exposure` and `covariates`, from these columns of the frame.
+    """Return `exposure` and each argument among `covariates`, from these columns of the frame.
 
     In the frame of a long table, each name heads a column for each series.
     """
     long = frame.columns.nlevels > 1
-    options = {}
-    if covariates:
-        options["covariates"] = _shared(frame, covariates) if long else frame[covariates]
+    options = {
+        argument: _shared(frame, names) if long else frame[names]
+        for argument, names in covariates.items()
+    }
     if exposure and len(exposure) == 1:
         own = frame[exposure[0]]
         options["exposure"] = own.iloc[:, 0] if long and own.shape[1] == 1 else own
@@ -109,7 +114,7 @@ def read_data(source: str, fitting: Fitting) -> tuple[pd.DataFrame, dict[str, An
         )
     counts = pd.DataFrame(counts)
     return counts, baseline_options(
-        numbers, modelling.exposure, modelling.covariate, counts.columns
+        numbers, modelling.exposure, modelling.covariates, counts.columns
     )
 
 
@@ -119,7 +124,9 @@ def read_event_data(source: str, fitting: Fitting) -> pd.DataFrame:
     reason = "on a list of events"
     selection.refuse(reason, keep=("count", "where", "series", "start", "end"))
     form.refuse(reason, keep=vars(form).keys() - {"no_time"})
-    modelling.refuse(reason, keep=vars(modelling).keys() - {"exposure", "covariate"})
+    modelling.refuse(
+        reason, keep=vars(modelling).keys() - {"exposure", "covariate", "nu_covariate"}
+    )
     options = reading_options(form) | selection_options(selection) | fitting.events.given("undated")
     size, *others = options.pop("count", [None])
     if others:
@@ -167,11 +174,13 @@ def read_edges(path: Path, series: pd.Index) -> pd.DataFrame:
 def read_future(
     outlook: Outlook, fitting: Fitting, specs: Sequence[CountRecipe], required: bool
 ) -> dict[str, Any]:
-    """Return the arguments `horizon`, `exposure` and `covariates`, checked against the models."""
+    """Return the arguments of a forecast, checked against the models."""
     horizon, exposure = outlook.horizon or _HORIZON, fitting.modelling.exposure
-    covariates = list(
-        dict.fromkeys(n for spec in specs for n in spec.baseline.terms.covariate_names)
-    )
+    covariates: dict[str, list[str]] = {}
+    for course in (course for spec in specs for course in spec.courses):
+        for name in course.terms.covariate_names:
+            names = covariates.setdefault(course.named("covariates"), [])
+            names += [name] * (name not in names)
     exposed = any(spec.exposure is not None for spec in specs)
     if not (exposed or covariates):
         outlook.refuse("on a model without exposure or covariates", keep=["horizon"])
@@ -191,7 +200,7 @@ def read_future(
     counts = specs[0].record.counts
     index = future_index(counts.index, horizon)
     try:
-        columns = list(dict.fromkeys([*(exposure or []), *covariates]))
+        columns = _columns(exposure, covariates)
         options = reading_options(fitting.format) | fitting.selection.given("series")
         if getattr(counts.index, "freqstr", None) == "W-SAT":
             options.setdefault("weeks", "mmwr")
@@ -205,12 +214,7 @@ def read_future(
             frame = frame.set_axis(index)
         values = baseline_options(frame, exposure, covariates, counts.columns)
         for spec in specs:
-            own = values.get("exposure") if spec.exposure is not None else None
-            terms = values.get("covariates") if spec.baseline.terms.covariate_names else None
-            future_exposure(
-                own, index, spec.record.counts.columns, needed=spec.exposure is not None
-            )
-            spec.baseline.terms.future(index, terms)
+            spec.future_values(index, {name: values.get(name) for name in spec.future_needs})
     except DataError as error:
         raise DataError(f"In --future {outlook.future}: {error}") from None
     return {"horizon": horizon, **values}

@@ -13,9 +13,15 @@ from senbd_bayes.data.time_text import MONTHS
 from senbd_bayes.data.writing import is_held, replace_file
 from senbd_bayes.errors import DataError
 
-FORMAT = "senbd-batch-1"
+_VERSION = 2
+FORMAT = f"senbd-batch-{_VERSION}"
 # The format comes last, so a row that has it is whole.
 STAMPS = ["seed", "settings", "data", "format"]
+_OLDER = (
+    "Its rows have no verdict on excitation, and new ones would not match them, so it is left as "
+    "it is. Write to another file, or finish it with the version that began it."
+)
+_NEWER = "Upgrade senbd-bayes, or write to another file."
 _BOM = "\ufeff"
 # Words that a spreadsheet or pandas reads as a truth value, a number or nothing.
 _VALUES = re.compile(
@@ -55,10 +61,10 @@ class Ledger:
 
     def _read(self, header: list[str], records: list[list[str]]) -> None:
         for stamp in {record[-1] for record in records} - {FORMAT}:
-            if re.fullmatch(r"senbd-batch-\d+", stamp):
+            if found := re.fullmatch(r"senbd-batch-(\d+)", stamp):
                 raise DataError(
                     f"{self.path} has the format {stamp}, and this version writes {FORMAT}. "
-                    "Upgrade senbd-bayes, or write to another file."
+                    + (_OLDER if int(found[1]) < _VERSION else _NEWER)
                 )
         if header[0] != "series" or header[-len(STAMPS) :] != STAMPS:
             raise self._foreign
@@ -136,4 +142,4 @@ def _whole_records(content: bytes) -> int:
         if line.endswith(b"\n") and quotes % 2 == 0:
             whole = position
     # Only one row can be half written. More than that is damage, and must not be dropped unseen.
-    return len(content) if FORMAT.encode() + b"\r\n" in content[whole:] else whole
+    return len(content) if re.search(rb"senbd-batch-\d+\r\n", content[whole:]) else whole

@@ -119,7 +119,10 @@ class Modelling(Group):
         list[str] | None,
         _model("senbd, hawkes, nbd, nbingarch, multisenbd or multihawkes.", metavar="NAME"),
     ] = None
-    kernel: Annotated[str | None, _model("exponential (default) or power.", metavar="NAME")] = None
+    kernel: Annotated[
+        str | None,
+        _model("exponential (default), power, or weights: 0.2,0.5,0.3.", metavar="KERNEL"),
+    ] = None
     priors: Annotated[str | None, _model("default, or the paper's: uniform.", metavar="NAME")] = (
         None
     )
@@ -131,8 +134,28 @@ class Modelling(Group):
     covariate: Annotated[
         list[str] | None, _model("A term of the baseline; repeatable.", metavar="COLUMN")
     ] = None
-    season: Annotated[float | None, _model("The length of a season, in periods.")] = None
-    harmonics: Annotated[int | None, _model("The season's pairs of waves (1).", min=1)] = None
+    season: Annotated[
+        list[float] | None, _model("The length of a season; repeatable.", metavar="PERIODS")
+    ] = None
+    harmonics: Annotated[int | None, _model("Each season's pairs of waves (1).", min=1)] = None
+    drift: Annotated[
+        str | None, _model("Let the baseline move: walk, smooth or reverting.", metavar="PATH")
+    ] = None
+    nu_covariate: Annotated[
+        list[str] | None, _model("A term of nu; repeatable.", metavar="COLUMN")
+    ] = None
+    nu_season: Annotated[
+        list[float] | None, _model("A season of nu; repeatable.", metavar="PERIODS")
+    ] = None
+    nu_drift: Annotated[
+        str | None, _model("Let nu move: walk, smooth or reverting.", metavar="PATH")
+    ] = None
+
+    @property
+    def covariates(self) -> dict[str, list[str]]:
+        """The columns of each of the models' arguments that takes covariates, if it has any."""
+        columns = {"covariates": self.covariate, "nu_covariates": self.nu_covariate}
+        return {argument: names for argument, names in columns.items() if names}
 
 
 @dataclass(frozen=True)
@@ -210,6 +233,9 @@ OptionalOutput = Annotated[Path | None, _OUTPUT]
 Seed = Annotated[int | None, _general("The same seed gives the same result.", min=0)]
 Json = Annotated[bool, _general("Print JSON.", "--json")]
 Check = Annotated[bool, _judging("Run the predictive checks (default).", "--check/--no-check")]
+Excitation = Annotated[
+    bool, _judging("Give each series a verdict (default).", "--excitation/--no-excitation")
+]
 Report = Annotated[Path | None, _general("Also write an HTML report.", metavar="FILE")]
 Title = Annotated[str | None, _general("The report's title.")]
 Exceed = Annotated[

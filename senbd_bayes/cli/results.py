@@ -7,9 +7,11 @@ import pandas as pd
 
 from senbd_bayes.data.time_index import format_period
 from senbd_bayes.evaluation.checks import Check
+from senbd_bayes.evaluation.excitation import Excitation
 from senbd_bayes.evaluation.forecasts import Forecast
 from senbd_bayes.fits.fit import Fit
 from senbd_bayes.models.base import Model
+from senbd_bayes.reporting.analysis import has_branching
 
 type Result = dict[str, Any]
 
@@ -35,18 +37,26 @@ def of_data(model: Model) -> Result:
 
 
 def of_posterior(fit: Fit, checked: Check | None) -> Result:
-    """Give a fit's nu, diagnostics and check, and for a network its drivers."""
-    nu = np.quantile(fit.draws.named["nu"], list(_QUANTILES.values()))
+    """Give a fit's latest nu, diagnostics and check, and the drivers of any branching matrix."""
+    nu = np.quantile(fit.draws.nu, list(_QUANTILES.values()))
     result = {
         "model": fit.model.title,
         "nu": dict(zip(_QUANTILES, nu, strict=True)),
+        "nu_moves": "nu_t" in fit.draws.named,
         "prob_steady": fit.prob_steady,
         "diagnostics": fit.diagnostics._asdict() | {"problems": fit.diagnostics.problems},
         "check": checked and _of_check(checked),
     }
-    return result | (
-        {"drivers": records(fit.drivers())} if fit.draws.process.record.series_dims else {}
-    )
+    return result | ({"drivers": records(fit.drivers())} if has_branching(fit) else {})
+
+
+def of_excitation(evidence: Excitation) -> Result:
+    """Give the verdict, and each series' figures."""
+    return {
+        "verdict": evidence.verdict,
+        "sentence": evidence.sentence,
+        "series": records(evidence.table),
+    }
 
 
 def _of_check(checked: Check) -> Result:
@@ -60,26 +70,28 @@ def _of_check(checked: Check) -> Result:
 
 def of_parameters(fit: Fit) -> Result:
     """Give each parameter's posterior beside its MAP."""
-    best, summary = fit.model.find_map(), fit.summary()
+    best, summary, definition = fit.draws.definition.find_map(), fit.summary(), fit.draws.definition
     parameters: dict[str, Result] = {name: {} for name in summary.index}
-    varying = {name: fit.draws.named[name] for name in map(str, fit.idata["posterior"].data_vars)}
+    varying = {
+        name: rows for name, rows in fit.draws.named.items() if name in fit.idata["posterior"]
+    }
     for key, level in _QUANTILES.items():
         values = {name: np.quantile(rows, level, axis=0) for name, rows in varying.items()}
-        for name, value in fit.draws.process.entries(values).items():
+        for name, value in definition.entries(values).items():
             parameters[name][key] = value
+    modes = best.params.to_dict() if best else {}
     for name, row in summary[["mean", "sd", "r_hat", "ess_bulk", "ess_tail"]].iterrows():
-        parameters[name] |= {"map": best.params[name], **row}
-    return {"parameters": parameters, "map": vars(best) | {"params": best.params.to_dict()}}
+        parameters[name] |= {"map": modes.get(name, np.nan), **row}
+    return {"parameters": parameters, "map": best and vars(best) | {"params": modes}}
 
 
 def of_forecast(forecast: Forecast, levels: list[float]) -> Result:
     """Give each period's forecast, that of several series' sum, and the tail of the total."""
     totals = forecast.total().to_numpy()
     quantiles = np.quantile(totals, list(_QUANTILES.values()), method="inverted_cdf")
-    result = {"periods": _by_period(forecast, levels)}
-    if "series" in forecast.paths.dims:
-        result["across_series"] = _by_period(forecast.across_series(), levels)
-    return result | {
+    return {
+        "periods": _by_period(forecast, levels),
+        "across_series": _by_period(forecast.across_series(), levels),
         "total": {"mean": totals.mean(), **dict(zip(_QUANTILES, quantiles, strict=True))},
         "risk": records(forecast.risk()),
         "share_unsteady": forecast.share_unsteady,

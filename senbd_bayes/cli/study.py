@@ -1,5 +1,6 @@
 """From flags to models and fits, with every refusal ahead of the sampling."""
 
+import inspect
 import warnings
 from collections.abc import Collection
 from dataclasses import dataclass, replace
@@ -19,7 +20,9 @@ from senbd_bayes.fits.fit import Fit
 from senbd_bayes.inference.seeds import integer_seed
 from senbd_bayes.models.base import Model
 from senbd_bayes.models.catalogue import MODELS
+from senbd_bayes.models.count_recipe import CountRecipe
 from senbd_bayes.models.multi import NetworkModel
+from senbd_bayes.models.single import NBD, SeriesModel
 from senbd_bayes.storage.loading import load
 
 _NETWORK_OF = {"senbd": "multisenbd", "hawkes": "multihawkes"}
@@ -49,7 +52,11 @@ class Study:
         fitting = self.fitting
         if not self.saved:  # The sheet is that of the counts' workbook.
             fitting = replace(fitting, format=replace(fitting.format, sheet=None))
-        return read_future(outlook, fitting, [m.definition for m in self.models.values()], required)
+        # The inputs of someone's own PyMC model are not columns of a file.
+        recipes = [
+            m.definition for m in self.models.values() if isinstance(m.definition, CountRecipe)
+        ]
+        return read_future(outlook, fitting, recipes, required)
 
     def fits(self, seed: int) -> dict[str, Fit]:
         """Return the saved fits, or sample the models."""
@@ -109,7 +116,10 @@ def model_names(modelling: Modelling, several: bool, every: bool) -> list[str]:
     typed = [name for text in modelling.model or [] for name in text.split(",")]
     names = [name.strip().lower().replace("-", "") for name in typed]
     if not names:
-        names = [name for name, kind in MODELS.items() if issubclass(kind, NetworkModel) == several]
+        usual = NetworkModel if several else SeriesModel
+        names = [name for name, kind in MODELS.items() if issubclass(kind, usual)]
+        if _fixed(modelling).get("M0") == 0:  # NBD would have nothing left.
+            names = [name for name in names if MODELS[name] is not NBD]
         names = names if every else names[:1]
     names = list(dict.fromkeys(_NETWORK_OF.get(n, n) if several else n for n in names))
     for name in names:
@@ -127,9 +137,32 @@ def model_names(modelling: Modelling, several: bool, every: bool) -> list[str]:
 
 def model_options(modelling: Modelling) -> dict[str, Any]:
     """Return the models' arguments that need no data."""
-    options = modelling.given("kernel", "presample", "season", "harmonics")
+    options = modelling.given("kernel", "presample", "harmonics", "drift", "nu_drift")
+    for name, lengths in modelling.given("season", "nu_season").items():
+        options[name] = lengths if lengths[1:] else lengths[0]
+    if modelling.kernel is not None and not modelling.kernel.isalpha():
+        options["kernel"] = _weights(modelling.kernel)
     if modelling.priors not in (None, "default", "uniform"):
         raise ValueError(f"--priors must be default or uniform, not {modelling.priors!r}.")
+    fixed = _fixed(modelling)
+    if modelling.priors == "uniform":
+        if fixed:
+            raise ValueError("--fix cannot be combined with --priors uniform. Leave one out.")
+        return options | {"priors": "uniform"}
+    return options | ({"priors": fixed} if fixed else {})
+
+
+def _weights(text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise ValueError(
+            "--kernel takes exponential, power, or the weights of lags 1, 2, ... such as "
+            f"0.2,0.5,0.3, not {text!r}."
+        ) from None
+
+
+def _fixed(modelling: Modelling) -> dict[str, float]:
     fixed: dict[str, float] = {}
     for text in modelling.fix or []:
         name, _, value = (part.strip() for part in text.partition("="))
@@ -139,27 +172,32 @@ def model_options(modelling: Modelling) -> dict[str, Any]:
             fixed[name] = float(value)
         except ValueError:
             raise ValueError(f"--fix takes NAME=VALUE, such as decay=0, not {text!r}.") from None
-    if modelling.priors == "uniform":
-        if fixed:
-            raise ValueError("--fix cannot be combined with --priors uniform. Leave one out.")
-        return options | {"priors": "uniform"}
-    return options | ({"priors": fixed} if fixed else {})
+    return fixed
+
+
+def _model(name: str, counts: pd.DataFrame, options: dict[str, Any], alone: bool) -> Model:
+    """Build a model. Beside others NBD is the one without nu, so what moves nu passes it by."""
+    kind = MODELS[name]
+    if kind is NBD and not alone:
+        options = {key: value for key, value in options.items() if not key.startswith("nu_")}
+    for key in sorted(options.keys() - inspect.signature(kind).parameters.keys()):
+        flag = key.replace("_", "-").replace("covariates", "covariate")
+        raise ValueError(f"{kind.title} does not take --{flag}. Leave it out.")
+    return kind(counts, **options)
 
 
 def _build(
     names: Collection[str], counts: pd.DataFrame, options: dict[str, Any], modelling: Modelling
 ) -> dict[str, Model]:
-    options = options | model_options(modelling)
-    if not modelling.fix or len(names) == 1:
-        return {name: MODELS[name](counts, **options) for name in names}
+    options, alone = options | model_options(modelling), len(names) == 1
+    if not modelling.fix or alone:
+        return {name: _model(name, counts, options, alone) for name in names}
     # Each model takes the fixed parameters that it has: NBD has no decay, and Hawkes no omega.
     fixed = options.pop("priors")
     with warnings.catch_warnings(action="ignore", category=DataWarning):
-        known = {name: MODELS[name](counts, **options).definition.known_names for name in names}
+        known = {n: _model(n, counts, options, alone).definition.known_names for n in names}
     every = list(dict.fromkeys(key for keys in known.values() for key in keys))
     if unknown := [key for key in fixed if key not in every]:
         raise ValueError(f"No model has a parameter {unknown[0]!r}; they have {', '.join(every)}.")
-    return {
-        name: MODELS[name](counts, priors={k: v for k, v in fixed.items() if k in keys}, **options)
-        for name, keys in known.items()
-    }
+    own = {name: {k: v for k, v in fixed.items() if k in keys} for name, keys in known.items()}
+    return {name: _model(name, counts, options | {"priors": own[name]}, alone) for name in names}

@@ -26,7 +26,11 @@ _AS_FLAGS = {
     r"\b\w+=? \((--[a-z]+)\)": r"\1",
     r"\btime=False": "--no-time",
     r"\btarget_accept=": "--target-accept ",
-    r"\bseason=(?=\d)": "--season ",
+    r"\b(season|presample)=(?=\d)": r"--\1 ",
+    r"\bseason=\[([\d.]+), ([\d.]+)\]": r"--season \1 --season \2",
+    r"\bharmonics=(?=\d)": "--harmonics ",
+    r"\bdrift=True": "--drift smooth",
+    r'\bdrift="(\w+)"': r"--drift \1",
     r"\b(Lower|Raise) min_observations": r"\1 --min-observations",
 }
 

@@ -11,7 +11,8 @@ import pandas as pd
 from senbd_bayes.errors import ReliabilityWarning
 from senbd_bayes.evaluation.checks import Check, check
 from senbd_bayes.evaluation.comparison import compare
-from senbd_bayes.evaluation.excitation import Evidence, excitation_evidence
+from senbd_bayes.evaluation.excitation import Excitation, excitation, is_testable
+from senbd_bayes.evaluation.one_step import OneStep, one_step
 from senbd_bayes.fits.estimate import MapEstimate
 from senbd_bayes.fits.fit import Fit
 from senbd_bayes.fits.protocol import Values, rows_in
@@ -37,20 +38,26 @@ class Analysis:
         return next(iter(self.fits))
 
     @cached_property
-    def excited(self) -> str | None:
-        """The best fit that estimates nu, or else the best that fixes it; None if none has nu."""
-        names = [name for name, fit in self.fits.items() if fit.draws.process.kernel is not None]
-        return min(names, key=lambda name: not estimates_nu(self.fits[name]), default=None)
-
-    @property
     def featured(self) -> str:
         """The fit whose estimates the findings quote."""
-        return self.best if self.excited is None else self.excited
+        return featured(self.fits)
 
     @cached_property
-    def evidence(self) -> Evidence | None:
-        """The verdict on excitation; None if no fit can give one."""
-        return excitation_evidence(self.fits[self.featured].draws.process)
+    def close_seconds(self) -> list[str]:
+        """The next fit that estimates nu, if it is within two standard errors of the best."""
+        table = self.comparison
+        close = table.index[-table["elpd_diff"] <= 2 * table["se_diff"]]
+        return [n for n in close if n != self.featured and estimates_nu(self.fits[n])][:1]
+
+    @cached_property
+    def evidence(self) -> Excitation:
+        """The featured fit's verdict on excitation."""
+        return excitation(self.fits[self.featured])
+
+    @cached_property
+    def predicted(self) -> OneStep:
+        """The best fit's one-step predictions."""
+        return one_step(self.fits[self.best], self.seed)
 
     @cached_property
     def estimates(self) -> dict[str, MapEstimate | None]:
@@ -59,7 +66,7 @@ class Analysis:
 
     @cached_property
     def sensitivity(self) -> pd.DataFrame | None:
-        """The featured fit's sensitivity to its priors; None if they are flat."""
+        """The featured fit's sensitivity to its priors; None if they are flat or unknown."""
         return power_scaling(self.fits[self.featured])
 
 
@@ -91,6 +98,21 @@ def analyse(
         if checks is None:
             checks = {name: check(fit, seed, replicates=replicates) for name, fit in named.items()}
     return Analysis({name: named[name] for name in comparison.index}, comparison, checks, seed)
+
+
+def featured(ranked: Mapping[str, Fit]) -> str:
+    """Name the first fit that can test excitation; else the first that has any; else the first."""
+
+    def shortfall(name: str) -> tuple[bool, bool, bool]:
+        fit = ranked[name]
+        return not is_testable(fit), not estimates_nu(fit), not fit.draws.nu.any()
+
+    return min(ranked, key=shortfall)
+
+
+def has_branching(fit: Fit) -> bool:
+    """Return whether the fit has a matrix of who excites whom."""
+    return any(parameter.name == "branching" for parameter in fit.draws.definition.parameters)
 
 
 def estimates_nu(fit: Fit) -> bool:

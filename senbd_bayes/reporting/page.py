@@ -1,28 +1,51 @@
 """The report: one HTML page that needs no network."""
 
 import os
-import warnings
-from collections.abc import Mapping
-from importlib import metadata
+from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import jinja2
 
-from senbd_bayes import __version__
 from senbd_bayes.data.writing import replace_file
-from senbd_bayes.errors import ReliabilityWarning
-from senbd_bayes.evaluation.forecasts import Forecast, forecast
-from senbd_bayes.fits.draws import median_and_interval
 from senbd_bayes.fits.fit import Fit
 from senbd_bayes.inference.seeds import Seed
 from senbd_bayes.process.arguments import check_count
-from senbd_bayes.reporting import tables, wording
 from senbd_bayes.reporting.analysis import Analysis, analyse
-from senbd_bayes.reporting.findings import findings
-from senbd_bayes.reporting.pictures import pictures
+from senbd_bayes.reporting.sections import (
+    branching,
+    checks,
+    comparison,
+    excitation,
+    fitted,
+    outlook,
+    parameters,
+    priors,
+    repeating,
+    sampling,
+    summary,
+    verdict,
+)
+from senbd_bayes.reporting.sections.parts import Parts
 
-_LIBRARIES = ("nutpie", "numba", "numpy", "scipy", "arviz-stats", "pymc", "matplotlib")
+
+def _sections(horizon: int, given: Mapping[str, Any]) -> list[Callable[[Analysis], Parts]]:
+    """Return the sections in the order of reading."""
+    return [
+        summary.section,
+        fitted.section,
+        excitation.section,
+        verdict.section,
+        branching.section,
+        parameters.section,
+        comparison.section,
+        checks.section,
+        sampling.section,
+        priors.section,
+        partial(outlook.section, horizon=horizon, given=given),
+        repeating.section,
+    ]
 
 
 def report(
@@ -33,6 +56,8 @@ def report(
     horizon: int = 5,
     exposure: Any = None,
     covariates: Any = None,
+    nu_covariates: Any = None,
+    future: Mapping[str, Any] | None = None,
     lfo: bool = False,
     random_seed: Seed = None,
 ) -> Path:
@@ -51,8 +76,8 @@ def report(
         The page's heading; by default it names the counts.
     horizon : int, default 5
         The periods that the best model forecasts.
-    exposure, covariates : optional
-        Their future values, as for `forecast`. If the best model needs them and they are not
+    exposure, covariates, nu_covariates, future : optional
+        Future values, as for `forecast`. If the best model needs them and they are not
         given, the page says so in place of the forecast.
     lfo : bool, default False
         Rank the models by leave-future-out in place of PSIS-LOO.
@@ -65,11 +90,12 @@ def report(
         The file that was written.
     """
     check_count("horizon", horizon)
+    given = {"exposure": exposure, "covariates": covariates, "nu_covariates": nu_covariates}
 
     # The work is done in here so that a wrong path is refused before it, not after.
     def write(file: Path) -> None:
         analysis = analyse(fits, lfo=lfo, random_seed=random_seed)
-        file.write_bytes(_render(analysis, title, horizon, exposure, covariates))
+        file.write_bytes(_render(analysis, title, horizon, given | {"future": future}))
 
     replace_file(path, write)
     return Path(path).expanduser()
@@ -81,41 +107,16 @@ def write_report(
     *,
     title: str | None = None,
     horizon: int = 5,
-    exposure: Any = None,
-    covariates: Any = None,
+    **given: Any,
 ) -> Path:
     """Do as `report` does, from an analysis that is already made."""
-    page = _render(analysis, title, check_count("horizon", horizon), exposure, covariates)
+    page = _render(analysis, title, check_count("horizon", horizon), given)
     replace_file(path, lambda file: file.write_bytes(page))
     return Path(path).expanduser()
 
 
-def _inputs(fit: Fit) -> set[str]:
-    return set(fit.draws.process.future_needs)
-
-
-def _forecast(
-    analysis: Analysis, horizon: int, future: dict[str, Any]
-) -> tuple[Forecast | None, list[str]]:
-    """Return the best model's forecast, or else the future values that it lacks."""
-    best = analysis.fits[analysis.best]
-    needed = _inputs(best)
-    if lacking := [name for name in best.draws.process.future_needs if future.get(name) is None]:
-        return None, lacking
-    # The user cannot know which model will win, so values meant for another are passed over.
-    for_others = set().union(*map(_inputs, analysis.fits.values())) - needed
-    given = {name: values for name, values in future.items() if name not in for_others}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ReliabilityWarning)  # The page prints the same notes.
-        return forecast(best, horizon, **given, random_seed=analysis.seed), []
-
-
-def _render(
-    analysis: Analysis, title: str | None, horizon: int, exposure: Any, covariates: Any
-) -> bytes:
-    spec = analysis.fits[analysis.best].draws.process
-    ahead, lacking = _forecast(analysis, horizon, {"exposure": exposure, "covariates": covariates})
-    subject = spec.record.subject
+def _render(analysis: Analysis, title: str | None, horizon: int, given: Mapping[str, Any]) -> bytes:
+    definition = analysis.fits[analysis.best].draws.process
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("senbd_bayes.reporting", "."),
         autoescape=True,
@@ -124,18 +125,9 @@ def _render(
         lstrip_blocks=True,
     )
     page = environment.get_template("report.html.jinja").render(
-        title=f"Bayesian analysis of {subject}" if title is None else title,
-        data=spec.data_line,
-        several=spec.record.series_dims,
-        analysis=analysis,
-        findings=findings(analysis).values(),
-        pictures=pictures(analysis, ahead),
-        forecast=ahead,
-        total=ahead and median_and_interval(ahead.total().to_numpy().ravel(), 0.9),
-        lacking=lacking,
-        horizon=horizon,
-        versions={"senbd_bayes": __version__} | {n: metadata.version(n) for n in _LIBRARIES},
-        tables=tables,
-        wording=wording,
+        title=f"Bayesian analysis of {definition.record.subject}" if title is None else title,
+        data=definition.data_line,
+        parts=[part for section in _sections(horizon, given) for part in section(analysis)],
+        kind=lambda part: type(part).__name__,
     )
     return page.encode(errors="replace")

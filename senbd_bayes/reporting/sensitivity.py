@@ -17,7 +17,7 @@ _SAME_INTERVAL = 0.7
 
 def _estimated(fit: Fit, draws: dict[str, np.ndarray]) -> pd.DataFrame:
     """Return a column of `draws` for nu and for each entry that was sampled."""
-    spec = fit.draws.process
+    spec = fit.draws.definition
     names = [
         n
         for n in dict.fromkeys(["nu", *spec.estimated])
@@ -29,13 +29,18 @@ def _estimated(fit: Fit, draws: dict[str, np.ndarray]) -> pd.DataFrame:
     return table.loc[:, [spread > 0 for spread in varies.values()]]
 
 
+def has_log_prior(fit: Fit) -> bool:
+    """Return whether the prior's density is known at each draw, as power-scaling needs."""
+    return "log_prior" in fit.idata.children
+
+
 def power_scaling(fit: Fit) -> pd.DataFrame | None:
     """Return each estimate's sensitivity to the `prior` and `likelihood`; None if priors are flat.
 
     A flat prior is the same at any power, so its zeros would be false comfort.
     """
-    spec, shape, dims = fit.draws.process, fit.draws.shape, ("chain", "draw")
-    if "log_prior" not in fit.idata.children:
+    spec, shape, dims = fit.draws.definition, fit.draws.shape, ("chain", "draw")
+    if not has_log_prior(fit):
         return None
     terms = fit.idata["log_prior"].data_vars.values()
     log_prior = np.sum([term.to_numpy().reshape(*shape, -1).sum(axis=2) for term in terms], axis=0)
@@ -70,7 +75,7 @@ def unmoved(fit: Fit, prior: dict[str, np.ndarray]) -> list[str]:
 
 def boxed(fit: Fit) -> list[str]:
     """Return the parameters of unlimited range whose uniform prior cuts that range short."""
-    spec = fit.draws.process
+    spec = fit.draws.definition
     return [
         p.name
         for p in spec.free

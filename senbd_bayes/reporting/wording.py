@@ -1,5 +1,6 @@
 """Numbers, names and lists as the report writes them."""
 
+import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -15,11 +16,18 @@ STATISTIC_NAMES = {
 }
 
 
-def number(value: float) -> str:
-    """Write three significant digits, or a large number whole."""
+def number(value: float, form: str = "") -> str:
+    """Write three significant digits, or a large number whole, or in this `form`; NaN as a dash."""
+    if np.isnan(value):
+        return "–"
     if np.isinf(value):
         return "∞" if value > 0 else "−∞"
-    return (f"{value:,.0f}" if 100 <= abs(value) < 1e9 else f"{value:.3g}").replace("e+", "e")
+    return format(value, form or (",.0f" if 100 <= abs(value) < 1e9 else ".3g")).replace("e+", "e")
+
+
+def in_greek(sentence: str) -> str:
+    """Write the library's "nu" as the page does, leaving quoted names alone."""
+    return re.sub(r"""((?<!\w)'[^']*')|\bnu\b""", lambda found: found[1] or "ν", sentence)
 
 
 def chance(share: float) -> str:

@@ -22,7 +22,14 @@ def test_the_demo_prints_and_reports_from_one_computation(senbd, monkeypatch):
     assert "40 periods from 1981 to 2020" in out
     assert "ranked by elpd_loo" in out
     assert "392.2" in next(line for line in out.splitlines() if line.startswith("SE-NBD "))
-    for text in ("SE-NBD passes.", "NBD fails.", "Hawkes fails.", "Pareto k", "P(nu < 1)"):
+    for text in (
+        "SE-NBD passes.",
+        "NBD fails.",
+        "Hawkes fails.",
+        "Pareto k",
+        "P(nu < 1)",
+        "): ambiguous",
+    ):
         assert text in out
     assert max(map(len, out.splitlines())) <= 80
     assert "NB-INGARCH" in Path("report.html").read_text(encoding="utf-8")
@@ -34,6 +41,11 @@ def test_fit_gives_what_python_gives(senbd):
     assert result["parameters"]["nu"]["median"] == pytest.approx(fit.summary().loc["nu", "median"])
     assert result["prob_steady"] == fit.prob_steady == sb.load("fit.nc").prob_steady
     assert result["parameters"]["beta"]["map"] is None  # infinite
+    evidence = sb.excitation(fit)
+    assert result["excitation"]["sentence"] == evidence.sentence
+    assert result["excitation"]["series"] == evidence.table.reset_index().to_dict("records")
+    assert senbd.json("compare fit.nc --no-check")["excitation"]["verdict"] == evidence.verdict
+    assert "--drift walk" in " ".join(senbd("compare fit.nc --no-check").split())
     assert result["map"]["at_bound"] == ["decay", "beta"]
     p_values = [row["p_value"] for row in result["check"]["statistics"]]
     assert p_values == checks.check(fit, 1).table["p_value"].tolist()
@@ -62,6 +74,32 @@ def test_model_flags_reach_the_model(senbd):
     assert "Warning: Hawkes: " in senbd.err
 
 
+@pytest.mark.filterwarnings("ignore::senbd_bayes.errors.ReliabilityWarning")
+def test_terms_on_nu_and_their_future(senbd):
+    table = pd.DataFrame({"n": SP["defaults"], "rain": np.cos(np.arange(44))}).rename_axis("year")
+    table.to_csv("in.csv")
+    Path("next.csv").write_text("year,rain\n2025,1\n2026,-1\n")
+    flags = f"in.csv --count n --nu-covariate rain --nu-season 12 --fix decay=0 {QUICK}"
+    out = senbd(f"fit {flags} --model nbingarch --no-check -o fit.nc")
+    assert "In the last period, nu =" in out and "nu_coef[rain]" in out
+    model = sb.NBINGARCH(
+        table["n"], nu_covariates=table[["rain"]], nu_season=12, priors={"decay": 0}
+    )
+    assert repr(sb.load("fit.nc").model) == repr(model)
+    rows = senbd.json("forecast fit.nc --horizon 2 --future next.csv")["periods"]
+    expected = sb.forecast(sb.load("fit.nc"), 2, nu_covariates={"rain": [1, -1]}, random_seed=1)
+    assert [row["mean"] for row in rows] == expected.summary()["mean"].tolist()
+    assert "--future" in senbd.refuses("forecast fit.nc")
+    fits = senbd.json(f"compare {flags} --model nbingarch,nbd --no-check")["fits"]
+    assert (fits["nbingarch"]["nu_moves"], fits["nbd"]["nu_moves"]) == (True, False)
+
+
+def test_several_seasons(senbd):
+    result = senbd.json(f"fit earthquakes --season 7 --season 30 {QUICK} --no-check")
+    model = sb.SENBD(sb.load_dataset("earthquakes"), season=[7, 30])
+    assert result["map"]["aic"] == pytest.approx(model.find_map().aic)
+
+
 def test_fix_applies_to_the_models_that_have_the_parameter(senbd):
     result = senbd.json(f"compare earthquakes --model nbd,senbd --fix decay=0 {QUICK} --no-check")
     counts = sb.load_dataset("earthquakes")
@@ -78,7 +116,7 @@ def test_saved_fits_are_compared_and_reported(senbd):
     assert result["ranked_by"] == "elpd_lfo"
     expected = comparison.compare(fits)["elpd_loo"].to_dict()
     assert {row["model"]: row["elpd_loo"] for row in result["comparison"]} == expected
-    assert "The data shows self-excitation." in senbd("report senbd.nc -o r.html --title Mine")
+    assert "cannot tell self-excitation" in senbd("report senbd.nc -o r.html --title Mine")
     assert "Mine" in Path("r.html").read_text(encoding="utf-8")
     for flag in ("--draws 1000", "--end 2000", "--model nbd", "--monthfirst", "--exposure x"):
         assert f"{flag.split()[0]} has no effect" in senbd.refuses(f"forecast nbd.nc {flag}")
@@ -108,7 +146,7 @@ def test_a_network(senbd):
     result = senbd.json(f"fit {NETWORK} --edges edges.csv {QUICK} --no-check -o net.nc")
     assert result["parameters"]["branching[speculative_grade, investment_grade]"]["upper"] == 0
     assert [row["source"] for row in result["drivers"]] == ["speculative_grade", "investment_grade"]
-    assert "events that one event causes" in senbd("compare net.nc")
+    assert "that follow one event" in senbd("compare net.nc")
     ahead = senbd.json("forecast net.nc --horizon 1 --exceed 100")
     means = [row["mean"] for row in ahead["periods"]]
     assert ahead["across_series"][0]["mean"] == pytest.approx(sum(means))
@@ -172,6 +210,10 @@ def test_names_are_never_markup(senbd):
         ("fit sp_defaults --model senbd,nbd", "takes one --model"),
         (f"fit {NETWORK} --model nbd", "model of one series"),
         ("fit sp_defaults --edges gap.csv", "--edges is for a network"),
+        ("fit sp_defaults --kernel 0.2;0.8", "such as 0.2,0.5,0.3"),
+        ("fit sp_defaults --kernel 0.2,-1", "lag 2 is -1"),
+        (f"fit {NETWORK} --nu-season 4", "does not take --nu-season"),
+        ("fit sp_defaults --model nbd --nu-season 4", "has no nu"),
         ("fit sp_defaults --fix decay", "NAME=VALUE"),
         ("compare sp_defaults --fix mu=1", "No model has a parameter 'mu'"),
         ("fit sp_defaults --fix nu=1 --priors uniform", "cannot be combined"),

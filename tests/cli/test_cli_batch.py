@@ -36,8 +36,9 @@ def test_rows_are_those_of_fit_many(senbd, table):
     expected = sb.fit_many(table, random_seed=3, **SAMPLER).select_dtypes(float)
     np.testing.assert_array_equal(results().loc[expected.index, expected.columns], expected)
     assert "in row 2, column 'bad' is negative" in results().loc["bad", "error"]
+    assert results()["excitation"].isna().tolist() == [False, False, False, True]
     assert (summary["series"], list(summary["errors"])) == (4, ["bad"])
-    assert set(results()["format"]) == {"senbd-batch-1"}
+    assert set(results()["format"]) == {"senbd-batch-2"}
 
 
 def test_exposure_in_wide_and_long_tables(senbd, table):
@@ -81,7 +82,7 @@ def test_resuming_does_only_what_is_left(senbd, table, keep, left):
 def test_other_results_are_refused_and_left_alone(senbd, table):
     senbd(f"{BATCH} --seed 1")
     OUT.write_bytes(before := OUT.read_bytes()[:-9])
-    for flags in ("--seed 2", "--model nbd", "--draws 60", "--fix decay=0"):
+    for flags in ("--seed 2", "--model nbd", "--draws 60", "--no-excitation", "--fix decay=0"):
         assert "other settings" in senbd.refuses(f"{BATCH} {flags}")
     for flags in ("--end 20", "--count path_1"):
         assert "other data" in senbd.refuses(f"{BATCH} {flags}")
@@ -91,8 +92,26 @@ def test_other_results_are_refused_and_left_alone(senbd, table):
     table.to_csv("in.csv")
     assert "'path_1' has changed" in senbd.refuses(BATCH)
     assert OUT.read_bytes() == before
-    OUT.write_bytes(before.replace(b"batch-1", b"batch-2"))
+    OUT.write_bytes(before.replace(b"batch-2", b"batch-3"))
     assert "Upgrade" in senbd.refuses(BATCH)
+
+
+@pytest.mark.parametrize("tail", [b"", b"path_1,30,0.4"])
+def test_a_released_file_is_left_intact_with_the_reason(senbd, table, tail):
+    content = Path(__file__).with_name("batch_version_1.csv").read_bytes() + tail
+    OUT.write_bytes(content)
+    assert "senbd-batch-1" in (error := senbd.refuses(BATCH)) and "no verdict" in error
+    assert OUT.read_bytes() == content
+
+
+def test_an_outbreaks_flags_and_no_verdict(senbd, table):
+    (table + 1).to_csv("in.csv")
+    flags = "--model hawkes --kernel 0.2,0.5,0.3 --fix M0=0 --presample 1 --no-excitation --seed 1"
+    senbd(f"{BATCH} {flags}")
+    options = {"kernel": [0.2, 0.5, 0.3], "priors": {"M0": 0}, "presample": 1, "excitation": False}
+    expected = sb.fit_many(table + 1, sb.Hawkes, random_seed=1, **options, **SAMPLER)
+    assert results()["nu"].tolist() == pytest.approx(expected["nu"].tolist())
+    assert "excitation" not in {*results(), *expected}
 
 
 @pytest.mark.parametrize("content", [b"notes", b"a,b\n1,2\n", b"\xff\x00\n", b'"a\nb\n', b"\n"])

@@ -3,7 +3,6 @@ import pytest
 from oracles import SIGMAS, fit_with_draws, simulated
 
 import senbd_bayes as sb
-from senbd_bayes.evaluation.excitation import excitation_evidence
 
 
 def test_the_verdicts_on_sp_defaults(sp_fits):
@@ -53,12 +52,3 @@ def test_sparse_series_and_seeds():
     assert (result.replicates.sel(statistic="max") == 0).any() and result.passed
     assert result.replicates.identical(sb.check(fit, 1, replicates=200).replicates)
     assert not result.replicates.equals(sb.check(fit, 2, replicates=200).replicates)
-
-
-def test_the_evidence_for_excitation_is_a_likelihood_ratio(sp_fits):
-    assert excitation_evidence(sp_fits["senbd"].draws.definition) == (
-        pytest.approx(205.0931 - 192.1143, abs=1e-3),
-        True,
-    )
-    assert excitation_evidence(sp_fits["nbd"].draws.definition) is None
-    assert not excitation_evidence(sb.SENBD([9, 1] * 20).definition).found

@@ -38,6 +38,9 @@ def test_a_row_holds_what_a_single_fit_gives(table):
     )
     assert row["omega"] == fit.summary().loc["omega", "median"]
     assert (row["periods"], row["prob_steady"], row["error"]) == (60, fit.prob_steady, "")
+    evidence = sb.excitation(fit)
+    assert (row["excitation"], row["excitation_sentence"]) == (evidence.verdict, evidence.sentence)
+    assert row["excitation_gain"] == evidence.table["gain"].item()
     assert row["r_hat"] == fit.diagnostics.r_hat
     for column in ("aic", "bic", "elpd_waic", "elpd_loo", "warnings"):
         # A batch smooths its own weights, and `compare` leaves that to ArviZ.
@@ -78,6 +81,16 @@ def test_each_series_gets_its_own_exposure(table):
     result = sb.fit_many(long, exposure="size", covariates=["trend"], **columns, **options)
     pd.testing.assert_frame_equal(result, wide.loc[["a", "b"]])
     assert np.isfinite(result["coef[trend]"]).all()
+
+
+def test_workers_compile_a_moving_nu_from_a_long_table(table):
+    long = table[["a", "b"]].reset_index().melt("time", var_name="who", value_name="n")
+    long["rain"] = np.cos(long["time"])
+    options = {"series": "who", "time": "time", "count": "n", "nu_covariates": ["rain"]}
+    options |= {"nu_season": 12, "priors": {"decay": 0}, **QUICK}
+    here = sb.fit_many(long, sb.NBINGARCH, workers=1, **options)
+    assert np.isfinite(here["nu_coef[rain]"]).all()
+    pd.testing.assert_frame_equal(sb.fit_many(long, sb.NBINGARCH, workers=2, **options), here)
 
 
 def test_a_bad_series_stops_no_other(table, rows):

@@ -5,12 +5,14 @@ from dataclasses import replace
 
 import arviz_stats
 import numpy as np
+import pandas as pd
 import pytest
 
 import senbd_bayes as sb
+from senbd_bayes.reporting.analysis import featured
 from senbd_bayes.reporting.findings import findings
+from senbd_bayes.reporting.sections.parameters import parameter_table
 from senbd_bayes.reporting.sensitivity import power_scaling
-from senbd_bayes.reporting.tables import parameter_table
 
 
 def quantiles(fit):
@@ -18,17 +20,18 @@ def quantiles(fit):
     return np.quantile(fit.idata["posterior"]["nu"], levels, method="inverted_cdf")
 
 
-def test_the_defaults_are_excited(sp_analysis, sp_fits):
+def test_the_findings_on_the_defaults(sp_analysis, sp_fits):
     found, fit = findings(sp_analysis), sp_fits["senbd"]
     gap, error = sp_analysis.comparison.loc["nbd", ["elpd_diff", "se_diff"]]
     assert found["ranking"].headline.startswith("“senbd” predicts best")
     assert f"“nbd” by {-gap:.3g} in log score, with a standard error of {error:.3g}" in str(
         found["ranking"]
     )
-    assert found["excitation"].headline == "The data shows self-excitation."
-    words = "ν = {:.3g} further events on average (90% interval {:.3g} to {:.3g})"
+    assert next(iter(found)) == "excitation" and found["excitation"].caution
+    assert "cannot tell self-excitation from a moving baseline" in found["excitation"].headline
+    words = "ν = {:.3g} further events (90% interval {:.3g} to {:.3g})"
     assert words.format(*quantiles(fit)) in found["excitation"].detail
-    assert "a trend or season can pass for" in found["excitation"].detail
+    assert "if the baseline is known to be steady" in found["excitation"].detail
     assert f"P(ν < 1) = {fit.prob_steady:.2f}" in found["stability"].detail
     assert found["sampling"].headline == "The sampling can be trusted."
     assert found["checks"].headline == "“senbd” passes all 5 checks."
@@ -79,13 +82,13 @@ def test_a_poisson_claim_is_put_in_doubt(sp_fits, quick_analysis):
     found = findings(quick_analysis({name: sp_fits[name] for name in ("hawkes", "nbd")}))
     assert found["excitation"].caution
     assert "overdispersion can pass for excitation" in found["excitation"].detail
-    assert "“nbd”, which has none, predicts better" in found["excitation"].detail
+    assert "“nbd”, which has no excitation, predicts better" in found["excitation"].detail
 
 
 @pytest.mark.parametrize(
     ("model", "priors", "words"),
     [
-        ("NBD", None, "No model here lets one event cause another"),
+        ("NBD", None, "The model has no excitation"),
         ("SENBD", {"nu": 0.5}, "fixes the branching ratio ν at 0.5"),
         ("SENBD", {"L0": 30}, "through L0"),
     ],
@@ -124,6 +127,31 @@ def test_uniform_priors_and_an_infinite_beta(quick_fit, quick_analysis, sp_count
     assert rows["nu"][1] == f"{fit.model.find_map().params['nu']:.3g}"
 
 
+def test_a_moving_nu_is_judged_at_the_end(moving_fit, quick_analysis):
+    found = findings(quick_analysis({"a": moving_fit}))
+    last = moving_fit.idata["posterior"]["nu_t"].isel(time=-1)
+    assert "steady now" in found["stability"].headline
+    assert f"79, ν = {np.quantile(last, 0.5, method='inverted_cdf'):.3g} (" in str(
+        found["stability"]
+    )
+    assert "reports come late" in found["stability"].detail
+    assert "on average over the periods" in found["excitation"].detail
+
+
+def test_the_verdict_is_of_a_fit_that_can_give_one(sp_fits, quick_fit, sp_counts):
+    fixed = quick_fit(sb.SENBD, sp_counts, priors={"nu": 0.7})
+    ranked = {"nbd": sp_fits["nbd"], "fixed": fixed, "hawkes": sp_fits["hawkes"]}
+    assert featured(ranked) == "hawkes"
+    del ranked["hawkes"]
+    assert featured(ranked) == "fixed"
+
+
+def test_unlinked_series_have_no_driver(quick_fit, quick_analysis):
+    counts = np.random.default_rng(0).poisson(np.tile([[15, 15], [3, 3]], (30, 1)))
+    fit = quick_fit(sb.MultiSENBD, pd.DataFrame(counts, columns=["a", "b"]))
+    assert findings(quick_analysis({"a": fit}))["drivers"].headline.startswith("No series clearly")
+
+
 def test_missing_counts_are_reported(weekly_fit, quick_analysis):
     assert "3 counts are missing" in findings(quick_analysis({"a": weekly_fit}))["limits"].detail
 
@@ -131,7 +159,7 @@ def test_missing_counts_are_reported(weekly_fit, quick_analysis):
 def test_the_driver_of_a_network_is_named(network_analysis, network_fit):
     found = findings(network_analysis)["drivers"]
     assert found.headline == "“_lead” drives the others most."
-    assert f"causes {network_fit.drivers().loc['_lead', 'direct']:.3g} in" in found.detail
+    assert f"followed by {network_fit.drivers().loc['_lead', 'direct']:.3g} in" in found.detail
 
 
 @pytest.mark.parametrize(("failures", "caution"), [(1, False), (6, True)])

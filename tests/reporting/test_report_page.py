@@ -1,4 +1,5 @@
 import base64
+from dataclasses import replace
 from html.parser import HTMLParser
 from xml.etree import ElementTree
 
@@ -83,7 +84,7 @@ def test_a_network_is_reported_and_names_stay_text(network_analysis, tmp_path):
     assert "branching[_lead, <b>]" not in page.text
     total = sb.forecast(network_analysis.fits["network"], 5, random_seed=1).total()
     median = np.quantile(total, 0.5, method="inverted_cdf")
-    assert f"median total of {median} events in all series" in page.text
+    assert f"median total of {median} events in 3 series" in page.text
     (heat_map,) = [image for image in page.all("img") if image["alt"].startswith("Heat map")]
     svg = ElementTree.fromstring(base64.b64decode(heat_map["src"].partition(",")[2]))
     assert {"_lead", "$\\x$", "<b>"} <= set(svg.itertext())
@@ -95,6 +96,29 @@ def test_the_forecast_waits_for_future_exposure(quick_fit, quick_analysis, sp_co
     assert "“grown” needs the future exposure" in Page(write_report(analysis, path)).text
     page = Page(write_report(analysis, path, horizon=2, exposure=[5, 6]))
     assert "Over the next 2 periods" in page.text
+
+
+def test_sections_come_with_their_subject(page, moving_fit, quick_analysis, tmp_path):
+    assert "Who excites whom" not in page.text and "Each series" not in page.text
+    assert "defaults ambiguous" in page.text
+    analysis, path = quick_analysis({"moving": moving_fit}), tmp_path / "a.html"
+    moving = Page(write_report(analysis, path))
+    assert "needs the future nu_covariates" in moving.text
+    assert any("branching ratio over time" in image["alt"] for image in moving.all("img"))
+    sb.report(moving_fit, path, horizon=2, nu_covariates={"rain": [0, 1]})
+    assert "Over the next 2 periods" in Page(path).text
+
+
+def test_what_a_fit_lacks_is_not_made_up(sp_analysis, tmp_path):
+    fit = sp_analysis.fits["senbd"]
+    bare = replace(
+        sp_analysis,
+        fits={"senbd": sb.Fit(fit.model, fit.idata.drop_nodes("log_prior"))},
+        comparison=sp_analysis.comparison.iloc[:1].assign(aic=np.nan, bic=np.nan),
+    )
+    text = Page(write_report(bare, tmp_path / "a.html")).text
+    assert "no log_prior group" in text and "flat prior" not in text
+    assert "– – " in text and " nan " not in text
 
 
 def test_bad_input_leaves_the_old_page(sp_fits, sp_analysis, weekly_fit, tmp_path):

@@ -1,0 +1,38 @@
+"""Which model predicts best."""
+
+from senbd_bayes.reporting.analysis import Analysis
+from senbd_bayes.reporting.findings.finding import Finding
+from senbd_bayes.reporting.wording import criterion_name, listing, number, quoted
+
+
+def find(analysis: Analysis) -> Finding:
+    """Judge the best model's margin by its standard error."""
+    table, best = analysis.comparison, quoted(analysis.best)
+    if len(table) == 1:
+        return Finding(
+            f"Only one model was fitted, {best}.", "Nothing here shows that it beats another."
+        )
+    gap, error = abs(table["elpd_diff"].iloc[1]), table["se_diff"].iloc[1]
+    if gap <= error:
+        headline = f"{best} predicts best, but not clearly."
+        verdict = "is within its standard error, so the data does not separate the two"
+    elif gap <= 2 * error:
+        headline = f"{best} predicts best, by a modest margin."
+        verdict = "exceeds its standard error but not twice that, so it could be chance"
+    else:
+        headline, verdict = f"{best} predicts best.", "exceeds twice its standard error"
+    sentences = [
+        f"By {criterion_name(table)} cross-validation it leads {quoted(table.index[1])} by "
+        f"{number(gap)} in log score, with a standard error of {number(error)}.",
+        f"The margin {verdict}.",
+    ]
+    if 2 * error < gap < 4:
+        sentences.append("Still, a margin under 4 makes little difference to predictions.")
+    if not analysis.fits[analysis.best].draws.nu.any():
+        sentences.append("This model has no self-excitation.")
+    ranked_by = "LFO" if "elpd_lfo" in table else "LOO"
+    doubtful = table.index[table["warnings"].str.contains(f"{ranked_by} is unreliable")]
+    if len(doubtful):
+        names = listing(map(quoted, doubtful))
+        sentences.append(f"The score is only approximate for {names}; the comparison says why.")
+    return Finding(headline, " ".join(sentences), bool(gap <= error))

@@ -1,0 +1,85 @@
+"""Each fit's parameters."""
+
+import numpy as np
+
+from senbd_bayes.fits.draws import median_and_interval
+from senbd_bayes.fits.estimate import MapEstimate
+from senbd_bayes.fits.fit import Fit
+from senbd_bayes.reporting.analysis import Analysis
+from senbd_bayes.reporting.sections.parts import Group, Parts, Text
+from senbd_bayes.reporting.tables import Table
+from senbd_bayes.reporting.wording import number
+
+# Past these the second lag weighs under 0.001 of the first, and all values fit alike.
+_UNMEASURABLE = {"beta": 7, "gamma": 10}
+_UNBOUNDED = ("K0", "L0", "beta", "gamma", "size")
+_MOST_ROWS = 24
+MEANINGS = {
+    "nu": "branching ratio ν",
+    "M0": "baseline count per period",
+    "M0_at_mean": "baseline at the covariates' means",
+    "decay": "excitation kept each period",
+    "gamma": "exponent of the kernel",
+    "omega": "overdispersion: variance / mean − 1",
+    "inverse_size": "overdispersion: 1 / size",
+    "coef": "effect on the log baseline",
+    "nu_coef": "effect on log ν",
+    "drift_sd": "scale of the log baseline's drift",
+    "nu_drift_sd": "scale of the drift of log ν",
+    "reversion": "how the baseline's drift reverts",
+    "nu_reversion": "how the drift of ν reverts",
+    "branching": "offspring [target, source]",
+    "K0": "baseline shape: M0 / omega",
+    "L0": "count that doubles the next mean",
+    "beta": "rate of decay: −log(decay)",
+    "size": "negative binomial shape",
+}
+
+
+def section(analysis: Analysis) -> Parts:
+    """Give a table for each fit, folded if it is long."""
+    yield Text("Parameters", "heading")
+    mode = " The MAP is the single most probable set of values." * any(analysis.estimates.values())
+    yield Text(f"The median and interval describe the whole posterior.{mode}", "note")
+    for name, fit in analysis.fits.items():
+        estimate, title = analysis.estimates[name], fit.model.title
+        table = parameter_table(fit, estimate)
+        folded = Group([table], "folded", f"All {len(table.rows)} parameters")
+        heading = Text(f"{name}" + f" ({title})" * (name != title), "subheading")
+        notes = [Text(note, "small") for note in (estimate.notes if estimate else ())]
+        yield Group([heading, folded if len(table.rows) > _MOST_ROWS else table, *notes], "whole")
+
+
+def parameter_table(fit: Fit, estimate: MapEstimate | None) -> Table:
+    """Set any MAP beside the posterior of each parameter, leaving out edges that are ruled out."""
+    definition, rows = fit.draws.definition, []
+    for name, draws in fit.draws.named.items():
+        if (name == "nu" and not draws.any()) or "time" in definition.dims(name):
+            continue
+        entries = draws.reshape(len(draws), -1).T
+        for label, values in zip(definition.entries({name: draws[0]}), entries, strict=True):
+            if (values == values[0]).all():
+                if name == "branching" and not values[0]:
+                    continue
+                modes, cells = [""] * bool(estimate), [number(values[0]), "fixed"]
+            else:
+                median, lower, upper = (_value(name, v) for v in median_and_interval(values, 0.9))
+                modes = [_mode(estimate, name, label)] if estimate else []
+                cells = [median, lower if lower == upper else f"{lower} to {upper}"]
+            rows.append([label, *modes, *cells, MEANINGS.get(name, "")])
+    head = ["Parameter", *["MAP"] * bool(estimate), "Median", "90% interval", "Meaning"]
+    return Table(head, rows, ends_in_words=True)
+
+
+def _mode(estimate: MapEstimate, name: str, label: str) -> str:
+    value = estimate.params.get(label, np.nan)
+    if "nu" in estimate.at_bound and name in ("decay", "beta", "gamma"):
+        return "not estimated"
+    if label in estimate.at_bound:
+        return "on a bound" if name in _UNBOUNDED else f"{number(round(value, 4))} (bound)"
+    return _value(name, value)
+
+
+def _value(name: str, value: float) -> str:
+    limit = _UNMEASURABLE.get(name, np.inf)
+    return f"over {limit}" if value > limit else number(value)
