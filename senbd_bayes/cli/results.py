@@ -11,7 +11,7 @@ from senbd_bayes.evaluation.excitation import Excitation
 from senbd_bayes.evaluation.forecasts import Forecast
 from senbd_bayes.fits.fit import Fit
 from senbd_bayes.models.base import Model
-from senbd_bayes.reporting.analysis import has_branching
+from senbd_bayes.reporting.analysis import has_branching, mode_of
 
 type Result = dict[str, Any]
 
@@ -70,7 +70,7 @@ def _of_check(checked: Check) -> Result:
 
 def of_parameters(fit: Fit) -> Result:
     """Give each parameter's posterior beside its MAP."""
-    best, summary, definition = fit.draws.definition.find_map(), fit.summary(), fit.draws.definition
+    best, summary, definition = mode_of(fit), fit.summary(), fit.draws.definition
     parameters: dict[str, Result] = {name: {} for name in summary.index}
     varying = {
         name: rows for name, rows in fit.draws.named.items() if name in fit.idata["posterior"]

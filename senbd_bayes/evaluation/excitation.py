@@ -121,7 +121,9 @@ def _cases(draws: Draws) -> list[Case]:
     definition, record = draws.process, draws.process.record
     nu, few = _own_nu(draws), draws.spread(_DRAWS_OF_MEANS)
     assumptions = _assumptions(draws, nu)
-    background, known = definition.background(few), _from_others(definition, few)
+    # The fit's own path has followed the counts, and the rivals bring theirs.
+    background, known = definition.background(few, paths=False), _from_others(definition, few)
+    moves, drifts = "nu_t" in draws.named, "drift" in definition.paths
     cases = []
     for i, assumption in enumerate(assumptions):
         weighing = None
@@ -134,8 +136,7 @@ def _cases(draws: Draws) -> list[Case]:
                 presample=record.presample,
             )
         figures = median_and_interval(nu[:, i], 0.9).tolist()
-        moves = "nu_t" in draws.named
-        cases.append(Case(weighing, assumption, figures, moves, False, record.index))
+        cases.append(Case(weighing, assumption, figures, moves, drifts, record.index))
     return cases
 
 

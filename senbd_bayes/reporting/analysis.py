@@ -62,7 +62,7 @@ class Analysis:
     @cached_property
     def estimates(self) -> dict[str, MapEstimate | None]:
         """Each fit's MAP."""
-        return {name: fit.draws.definition.find_map() for name, fit in self.fits.items()}
+        return {name: mode_of(fit) for name, fit in self.fits.items()}
 
     @cached_property
     def sensitivity(self) -> pd.DataFrame | None:
@@ -108,6 +108,11 @@ def featured(ranked: Mapping[str, Fit]) -> str:
         return not is_testable(fit), not estimates_nu(fit), not fit.draws.nu.any()
 
     return min(ranked, key=shortfall)
+
+
+def mode_of(fit: Fit) -> MapEstimate | None:
+    """Return the MAP, unless there is a path: the joint mode of one is nothing like its draws."""
+    return None if fit.draws.definition.paths else fit.draws.definition.find_map()
 
 
 def has_branching(fit: Fit) -> bool:

@@ -66,6 +66,13 @@ def test_a_step_is_named_and_the_fits_own_terms_explain_it():
         assert f"up to {evidence.table['nu_upper'].item():.3g} remains" in evidence.sentence
 
 
+def test_a_step_is_caught_behind_a_drift():
+    counts = steady_about(1000 + 1000 * (MONTHS >= "2009-05") + 30 * (-1) ** np.arange(200))
+    evidence = sb.excitation(fitted(counts, drift=True))
+    assert evidence.verdict == "ambiguous"
+    assert "A drift cannot follow" in evidence.sentence and "1 at 2009-05" in evidence.sentence
+
+
 @pytest.mark.parametrize(
     ("model", "priors", "words"),
     [
