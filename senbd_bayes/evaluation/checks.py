@@ -20,7 +20,11 @@ from senbd_bayes.process.cores import available_cores
 from senbd_bayes.process.simulation import EXPLOSION_LIMIT
 
 TAIL = 0.025
-_BATCH = 50
+# With more series than this, some are all but sure to fail a statistic by chance.
+MANY_SERIES = 10
+# Each replicate of each series takes a refit, so many series get fewer.
+_REFITS, _USUAL_REPLICATES = 10_000, (100, 1000)
+_BATCH, _VALUES_A_BATCH = 50, 1_000_000
 # What each statistic is called, and what it means when the data's is too high or too low.
 _WORDS = {
     "nu": ("branching ratio", "too little self-excitation", "too much self-excitation"),
@@ -45,42 +49,51 @@ class Check:
         The statistics on (replicate, statistic), or (replicate, statistic, series).
     exploded : int
         The replicates that reached 1e15 events in a period. They stay in, up to that period.
+    tally : pandas.DataFrame or None
+        With over 10 series, a row for each statistic: the number of series that `failed`, the most
+        that are `allowed` (99% of the replicates have no more), `passed`, and a `sentence`.
     """
 
     table: pd.DataFrame
     replicates: xr.DataArray
     exploded: int
+    tally: pd.DataFrame | None = None
+
+    @property
+    def _verdicts(self) -> pd.DataFrame:
+        return self.table if self.tally is None else self.tally
 
     @property
     def passed(self) -> bool:
-        """Whether every statistic passed."""
-        return bool(self.table["passed"].all())
+        """Whether every statistic passed; in the `tally`, if there is one."""
+        return bool(self._verdicts["passed"].all())
 
     @property
     def sentences(self) -> list[str]:
         """A plain sentence for each statistic, and one on any replicates that exploded."""
         if not self.exploded:
-            return self.table["sentence"].tolist()
+            return self._verdicts["sentence"].tolist()
         return [
-            *self.table["sentence"],
+            *self._verdicts["sentence"],
             f"{self.exploded} of {len(self.replicates)} replicates exploded, reaching "
             f"{EXPLOSION_LIMIT:g} events in a period. They are counted, each up to that period.",
         ]
 
     def __repr__(self) -> str:
-        numbers = self.table.drop(columns="sentence").to_string(float_format="{:.3f}".format)
+        numbers = self._verdicts.drop(columns="sentence").to_string(float_format="{:.3f}".format)
         return "\n".join([numbers, *self.sentences])
 
 
 def check(
-    fit: Fit, random_seed: Seed = None, *, replicates: int = 1000, progressbar: bool = True
+    fit: Fit, random_seed: Seed = None, *, replicates: int | None = None, progressbar: bool = True
 ) -> Check:
     """Compare the data with free-running replicates from the posterior.
 
     The statistics are `nu` and `omega` (SE-NBD's maximum-likelihood estimates, refitted to each
     replicate), the lag-1 autocorrelation `acf1`, the largest count `max` and the number of `zeros`.
     One fails if the data lies in either 2.5% tail of the replicates; ties never fail it. Several
-    series are simulated together and then judged one by one.
+    series are simulated together and then judged one by one. Of more than 10, some fail by chance,
+    so a statistic then fails only if more series do than in 99% of the replicates.
 
     Parameters
     ----------
@@ -88,8 +101,9 @@ def check(
         From `sample` or `load`.
     random_seed : int or numpy.random.Generator, optional
         The same seed gives the same result.
-    replicates : int, default 1000
-        The number of simulated series, each from its own posterior draw.
+    replicates : int, optional
+        The number of simulations, each from its own posterior draw. By default 1,000; for over 10
+        series, 10,000 divided by their number, and at least 100.
     progressbar : bool, default True
         Show a bar on standard error if the check is long.
 
@@ -105,16 +119,21 @@ def check(
     """
     draws = draws_of(fit)
     definition, record = draws.process, draws.process.record
+    if replicates is None:
+        replicates = int(np.clip(_REFITS // len(record.series), *_USUAL_REPLICATES))
     stated = draws.spread(check_count("replicates", replicates, minimum=40))
     background = definition.background(draws.stated)
     measures = [SeriesStatistics(record, background, i) for i in range(len(record.series))]
-    starts = range(0, replicates, _BATCH)
+    size = _BATCH
+    if len(record.series) > MANY_SERIES:
+        size = int(np.clip(_VALUES_A_BATCH // record.values.size, 1, _BATCH))
+    starts = range(0, replicates, size)
 
     def measure(counts: np.ndarray) -> list[list[float]]:
         return [statistics(row) for statistics, row in zip(measures, counts, strict=True)]
 
     def run_batch(start: int, rng: np.random.Generator) -> tuple[list[list[list[float]]], int]:
-        batch = {name: rows[start : start + _BATCH] for name, rows in stated.items()}
+        batch = {name: rows[start : start + size] for name, rows in stated.items()}
         paths = predictive.replicates(definition, batch, rng)
         kept = zip(paths.counts, paths.survived + 1, strict=True)
         return [measure(counts[:, :stop]) for counts, stop in kept], int(paths.exploded.sum())
@@ -135,7 +154,8 @@ def check(
     coords["series"] = record.series
     values = xr.DataArray(np.swapaxes(rows, 1, 2), coords, list(coords))
     table = record.presented(_judge(observed, values, record))
-    result = Check(table, record.presented(values), exploded)
+    tally = _tally(observed, values, table) if len(record.series) > MANY_SERIES else None
+    result = Check(table, record.presented(values), exploded, tally)
     if exploded:
         warnings.warn(result.sentences[-1], ReliabilityWarning, stacklevel=2)
     return result
@@ -158,6 +178,31 @@ def _judge(observed: np.ndarray, replicates: xr.DataArray, record: Record) -> pd
         for (statistic, series), row in table.iterrows()
     ]
     return table
+
+
+def _tally(observed: np.ndarray, replicates: xr.DataArray, table: pd.DataFrame) -> pd.DataFrame:
+    """Count the series that fail, and judge each replicate in the same way against the others."""
+    from scipy.stats import rankdata
+
+    values = np.concatenate([replicates.to_numpy(), observed[None]]).round(7)
+    at_or_beyond = np.minimum(*(rankdata(side, "max", axis=0) for side in (values, -values))) - 1
+    by_chance = (at_or_beyond[:-1] < TAIL * len(replicates)).sum(axis=2)
+    rows = {}
+    for statistic, counts in zip(STATISTICS, by_chance.T, strict=True):
+        own, (name, too_high, too_low) = table.loc[statistic], _WORDS[statistic]
+        failed, allowed = own[~own["passed"]], int(np.quantile(counts, 0.99, method="higher"))
+        sentence = (
+            f"The {name} is outside the replicates' range in {len(failed)} of {len(own)} series, "
+            f"where chance allows {allowed}"
+        )
+        if len(failed) > allowed:
+            high = int((failed["p_value"] < TAIL).sum())
+            sides = {too_high: high, too_low: len(failed) - high}
+            faults = " and ".join(f"{fault} in {n}" for fault, n in sides.items() if n)
+            sentence += f": the model has {faults}"
+        rows[statistic] = len(failed), allowed, len(failed) <= allowed, f"{sentence}."
+    columns = ["failed", "allowed", "passed", "sentence"]
+    return pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("statistic")
 
 
 def _sentence(statistic: str, of_series: str, row: pd.Series) -> str:

@@ -228,3 +228,56 @@ def changed(row, column, value):
 def test_bad_arguments_are_named(counts, arguments, message):
     with pytest.raises(ValueError, match=message):
         sb.Panel(counts, **arguments)
+
+
+def test_a_panel_is_scored_and_split_into_parts(fit, counts):
+    row = sb.compare({"panel": fit}, progressbar=False).iloc[0]
+    assert np.isnan(row["aic"]) and 5 < row["p_loo"] < 25
+    parts, draw = (
+        fit.components().isel(chain=0, draw=0),
+        fit.idata["posterior"].isel(chain=0, draw=0),
+    )
+    baseline = np.tile(draw["M0"].to_numpy() * (PEOPLE / PEOPLE.mean()).to_numpy(), (120, 1))
+    matrix = branching(draw["nu"].to_numpy(), draw["spread"].item())
+    np.testing.assert_allclose(parts["baseline"], baseline)
+    np.testing.assert_allclose(
+        parts["mean"], conditional_means(counts, baseline, matrix, draw["decay"].item())
+    )
+
+
+def test_a_panel_has_predictive_groups(fit):
+    idata = fit.with_predictive(random_seed=1).idata
+    assert idata["posterior_predictive"]["counts"].shape == (2, 500, 120, 6)
+    prior = idata["prior"]
+    scores = np.log(prior["nu"] / prior["nu_typical"]) / prior["nu_sd"]
+    assert scores.std() == pytest.approx(1, abs=SIGMAS / np.sqrt(2 * scores.size))
+
+
+def test_refits_take_series_that_have_not_begun(counts):
+    table = counts.iloc[:24].copy()
+    table.iloc[:22, 0] = np.nan
+    model = sb.Panel(table, exposure=PEOPLE, neighbours=WEIGHTS)
+    scores = sb.backtest(model, 21, step=2, random_seed=1, **QUICK).scores
+    assert len(scores) == 5 + 6 and np.isfinite(scores[["log_score", "wis"]]).all(axis=None)
+    fit = model.sample(random_seed=1, **QUICK)
+    ahead = sb.lfo(fit, 23, method="exact", progressbar=False).elpd
+    # The joint log probability of the last period is near the sum of the series' own.
+    assert ahead == pytest.approx(-scores["log_score"].iloc[5:].sum(), abs=3)
+
+
+def test_many_series_are_checked_against_the_failures_that_chance_gives():
+    table = pd.DataFrame(simulate_network(60, 3.0, 0.4 * np.eye(16), 0.0, 3.0, seed=1))
+    model = sb.Panel(table, pooling="complete", priors={"M0": 3, "nu": 0.4, "decay": 0})
+    right, wrong = (
+        sb.check(
+            fit_with_draws(model, omega=np.full(4, omega)), 1, replicates=80, progressbar=False
+        )
+        for omega in (3.0, 0.3)
+    )
+    assert len(right.table) == 5 * 16 and len(right.sentences) == 5
+    failed = (~right.table["passed"]).groupby("statistic", sort=False).sum()
+    assert right.tally["failed"].equals(failed) and failed.max() <= 6
+    # About 5% of 16 independent series fail, and seldom more than 4.
+    assert 2 <= right.tally.loc["acf1", "allowed"] <= 7
+    assert not wrong.passed and wrong.tally.loc["omega", "failed"] > 12
+    assert "too little noise in a period in" in repr(wrong)
