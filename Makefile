@@ -30,6 +30,7 @@ bench: $(READY) .venv-stan/.ready
 	$(BIN)/python -m benchmarks.block
 	$(BIN)/python -m benchmarks.waits
 	$(BIN)/python -m benchmarks.many_series
+	$(BIN)/python -m benchmarks.panel
 	$(BIN)/python -m benchmarks.reading
 
 calibrate: $(READY)

@@ -5,7 +5,7 @@ import os
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
-from calibration import moving_baselines, ranks, verdicts
+from calibration import moving_baselines, panels, ranks, verdicts
 
 LENGTHS = [40, 200, 1000]
 STUDIES = {
@@ -18,7 +18,7 @@ STUDIES = {
 def main() -> None:
     """Run the studies that the command line names, or all."""
     parser = argparse.ArgumentParser(description=__doc__)
-    names = ["ranks", *STUDIES, "baselines"]
+    names = ["ranks", *STUDIES, "baselines", "panels"]
     parser.add_argument("--only", nargs="+", choices=names)
     chosen, failures = parser.parse_args().only or names, []
     os.environ["OMP_NUM_THREADS"] = "1"
@@ -38,6 +38,8 @@ def main() -> None:
         if "baselines" in chosen:
             table = moving_baselines.shares(pool.map).to_string()
             print(f"\nExcitation found, in percent; nu is 0 unless given\n{table}", flush=True)
+        if "panels" in chosen:
+            print(f"\nPanels, 12 of each kind\n{panels.table(12, pool.map).round(3)}", flush=True)
     if failures:
         raise SystemExit(f"Calibration failed: {'; '.join(failures)}")
 

@@ -11,6 +11,7 @@ import pandas as pd
 from senbd_bayes.errors import ReliabilityWarning
 from senbd_bayes.evaluation import scores
 from senbd_bayes.evaluation.forecasts import continue_paths
+from senbd_bayes.evaluation.hub import hub_quantiles, weighted_interval_score
 from senbd_bayes.evaluation.refits import Refitter, check_min_observations
 from senbd_bayes.fits.draws import median_and_interval
 from senbd_bayes.fits.fit import Fit
@@ -30,8 +31,9 @@ class Backtest:
     scores : pandas.DataFrame
         A row for each origin (the last period seen), horizon and, if there are several, series.
         It has the `time` and `observed` count; the forecast's `mean`, `lower` and `upper`;
-        `log_score`, `rps` and `dss`; whether the interval `covered` the count; the PIT's ends
-        `pit_lower` and `pit_upper` and a random `pit` between them; and the paths that `exploded`.
+        `log_score`, `rps`, `dss` and the hubs' `wis`; whether the interval `covered` the count;
+        the PIT's ends `pit_lower` and `pit_upper` and a random `pit` between them; and the paths
+        that `exploded`.
     prob : float
         The probability of the intervals.
     """
@@ -41,7 +43,7 @@ class Backtest:
 
     def summary(self) -> pd.DataFrame:
         """Return the number of forecasts, the mean scores and the coverage at each horizon."""
-        means = {name: (name, "mean") for name in ("log_score", "rps", "dss")}
+        means = {name: (name, "mean") for name in ("log_score", "rps", "dss", "wis")}
         groups = self.scores.groupby(level=self.scores.index.names[1:], sort=False)
         return groups.agg(forecasts=("rps", "size"), **means, coverage=("covered", "mean"))
 
@@ -89,7 +91,8 @@ def backtest(
     Returns
     -------
     Backtest
-        The log, ranked probability and Dawid–Sebastiani scores, coverage and PIT.
+        The log, ranked probability, Dawid–Sebastiani and weighted interval scores, coverage
+        and PIT.
 
     Warns
     -----
@@ -155,6 +158,7 @@ def _score_origin(
             "log_score": log_scores[i, ahead],
             "rps": scores.ranked_probability_score(observed, counts),
             "dss": dss[i, ahead],
+            "wis": float(weighted_interval_score(observed, hub_quantiles(counts))),
             "covered": lower <= observed <= upper,
             "pit_lower": below,
             "pit_upper": up_to,

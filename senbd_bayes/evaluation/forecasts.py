@@ -14,6 +14,7 @@ from senbd_bayes.data.record import Record
 from senbd_bayes.data.time_index import future_index
 from senbd_bayes.errors import DataError, ReliabilityWarning
 from senbd_bayes.evaluation.comparison import check_same_data
+from senbd_bayes.evaluation.hub import hub_table
 from senbd_bayes.evaluation.mixing import mix_paths, mixture_weights
 from senbd_bayes.fits.draws import Draws, median_and_interval
 from senbd_bayes.fits.fit import Fit, draws_of
@@ -163,6 +164,25 @@ class Forecast:
         excess = np.maximum(totals[:, None] - at_risk, 0).mean(axis=0)
         columns = {"value_at_risk": at_risk, "expected_shortfall": at_risk + excess / (1 - chosen)}
         return pd.DataFrame(columns, index=pd.Index(chosen, name="level"))
+
+    def to_hub(self, target: str, reference_date: Any = None) -> pd.DataFrame:
+        """Return the 23 quantiles that the forecast hubs take, as a hubverse table.
+
+        Parameters
+        ----------
+        target : str
+            The hub's name for what is counted, such as ``"wk inc flu hosp"``.
+        reference_date : date or str, optional
+            The period whose horizon is 0; by default the first that is forecast.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `reference_date`, `location` (the series' name), `horizon`, `target`,
+            `target_end_date`, `output_type`, `output_type_id` (the level) and `value`. Dates and
+            locations are text. The hubs label a week by its last day, and so should the counts.
+        """
+        return hub_table(self.paths, self.observed, target, reference_date)
 
     def unsteady_in_tail(self, level: float = 0.99) -> float:
         """Return the share of the worst ``1 - level`` of totals whose draw has ``nu >= 1``."""

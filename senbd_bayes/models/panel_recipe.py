@@ -225,7 +225,7 @@ class PanelRecipe(CountRecipe):
         shared |= {typical(name): shared[name] for name in self.varied}
         shared |= {scale(name): _DIFFERENCES[name] / 2 for name in self.varied}
         # So many counts leave one peak, or else one with short memory and one with long.
-        return [guess | shared for guess in super().guesses()[:3]]
+        return [guess | shared for guess in super().guesses()[:3:2]]
 
     def choose_coordinates(self, coordinates: Coordinates, known: dict[str, Any]) -> None:
         """Also standardise each series' own values."""
