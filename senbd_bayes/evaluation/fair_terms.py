@@ -10,6 +10,7 @@ from senbd_bayes.process.path_filter import PathFilter
 
 _FILTERED_DRAWS = 1000
 _VALUES_A_STRETCH = 1_000_000
+_VALUES_A_BATCH = 4_000_000
 
 
 def scored_draws(draws: Draws) -> Draws:
@@ -44,6 +45,17 @@ def later_terms(
     window: CountDefinition, stated: Values, whole: CountDefinition, rng: np.random.Generator
 ) -> np.ndarray:
     """Return the terms of every period after a window, on (draw, period), from its own draws."""
+    step = max(_VALUES_A_BATCH // whole.record.fed[:, len(window.record.index) :].size, 1)
+    batches = (
+        {name: rows[start : start + step] for name, rows in stated.items()}
+        for start in range(0, rows_in(stated), step)
+    )
+    return np.vstack([_later_terms(window, batch, whole, rng) for batch in batches])
+
+
+def _later_terms(
+    window: CountDefinition, stated: Values, whole: CountDefinition, rng: np.random.Generator
+) -> np.ndarray:
     stop, record = len(window.record.index), whole.record
     counts, scored = record.fed[:, stop:], record.is_scored[:, stop:]
     horizon = counts.shape[1]
