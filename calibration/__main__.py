@@ -5,7 +5,7 @@ import os
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
-from calibration import moving_baselines, panels, ranks, verdicts
+from calibration import moving_baselines, panels, paths, ranks, verdicts
 
 LENGTHS = [40, 200, 1000]
 STUDIES = {
@@ -18,9 +18,11 @@ STUDIES = {
 def main() -> None:
     """Run the studies that the command line names, or all."""
     parser = argparse.ArgumentParser(description=__doc__)
-    names = ["ranks", *STUDIES, "baselines", "panels"]
+    names = ["ranks", *STUDIES, "baselines", "paths", "panels"]
     parser.add_argument("--only", nargs="+", choices=names)
-    chosen, failures = parser.parse_args().only or names, []
+    parser.add_argument("--paths", type=int, default=10, help="data sets in each case of paths")
+    arguments = parser.parse_args()
+    chosen, failures = arguments.only or names, []
     os.environ["OMP_NUM_THREADS"] = "1"
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
         if "ranks" in chosen:
@@ -40,6 +42,9 @@ def main() -> None:
             print(f"\nExcitation found, in percent; nu is 0 unless given\n{table}", flush=True)
         if "panels" in chosen:
             print(f"\nPanels, 12 of each kind\n{panels.table(12, pool.map).round(3)}", flush=True)
+        for title, (study, cases) in paths.STUDIES.items() if "paths" in chosen else ():
+            table = paths.averages(study, cases, arguments.paths, pool.map)
+            print(f"\n{title}; {arguments.paths} data sets a row\n{table.round(2)}", flush=True)
     if failures:
         raise SystemExit(f"Calibration failed: {'; '.join(failures)}")
 

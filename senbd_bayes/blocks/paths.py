@@ -139,22 +139,32 @@ class Path:
         """Return the mean before centring, given the factor ``exp(pull y - precision y^2 / 2)``."""
         return self._conditioned(precision, pull, pt.zeros_like(self._carried))[1]
 
-    def shocks(self, precision: Any, pull: Any, noise: Any) -> tuple[Any, Any]:
-        """Return the shocks that `noise` stands for under that factor, and the log Jacobian.
+    def shocks(self, precision: Any, pull: Any, noise: Any, floating: bool) -> tuple[Any, Any, Any]:
+        """Return the shocks that `noise` stands for under that factor, a lift, and a log Jacobian.
 
         If the factor were the likelihood, `noise` would be standard normal in the posterior,
-        whether the counts say much or little.
+        whether the counts say much or little. If a reverting path is `floating`, the factor is
+        about the path less its mean, which is the lift; otherwise that is zero.
         """
         shocks, levels, spreads = self._conditioned(precision, pull, noise)
-        if not self._law.centred:
-            return shocks, pt.log(spreads).sum()
-        # Also condition on a sum of zero. That frees a direction, for the idle first shock.
+        law, log_jacobian = self._law, pt.log(spreads).sum()
+        if not (law.centred or floating):
+            return shocks, 0.0, log_jacobian
+        # Also condition on a sum of zero, which frees one direction of the noise.
         ones, zeros = pt.ones_like(self._carried), pt.zeros_like(self._carried)
         response, covariances, _ = self._conditioned(precision, ones, zeros)
         total, variance = levels.sum(), covariances.sum()
-        first = (total - (pull * covariances).sum()) / pt.sqrt(variance)
-        shocks = pt.switch(self._first, first, shocks - response * total / variance)
-        return shocks, pt.log(spreads).sum() - pt.log(variance) / 2
+        freed = (total - (pull * covariances).sum()) / pt.sqrt(variance)
+        shocks -= response * total / variance
+        log_jacobian -= pt.log(variance) / 2
+        if law.centred:
+            return pt.switch(self._first, freed, shocks), 0.0, log_jacobian
+        # It sets the mean, on about the scale that the mean has in the prior.
+        periods, forgotten = ones.sum(), 1 - law.reversion
+        scale = law.sd / pt.sqrt(forgotten * (1 + law.reversion + periods * forgotten))
+        rise, risen, _ = self._conditioned(precision, precision, zeros)
+        rise += response * (periods - risen.sum()) / variance
+        return shocks + scale * freed * rise, scale * freed, log_jacobian + pt.log(scale)
 
 
 def add_path(name: str, law: Law, periods: int) -> Any:

@@ -32,6 +32,13 @@ from senbd_bayes.process.kernels.kernel import Kernel
 from senbd_bayes.process.parameters import NATURAL_NAME, to_natural
 from senbd_bayes.process.paths import Law
 
+_LARGE_COUNT = 30
+_UNDER_WAY = (
+    "The series seems to have been under way before its first count, but the model starts with no "
+    "past. The path may bend to fit the first periods, and take nu with it. Set presample=5, or as "
+    "many periods as the kernel remembers."
+)
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class CountRecipe(Recipe, CountDefinition):
@@ -118,9 +125,18 @@ class CountRecipe(Recipe, CountDefinition):
                 )
 
     def doubts(self) -> list[str]:
-        """Name the coefficients that the counts cannot settle."""
+        """Name the coefficients that the counts cannot settle, and a start that misleads."""
         data = self.record.values, self.record.presample
-        return [note for course in self.courses for note in course.terms.notes(*data)]
+        notes = [note for course in self.courses for note in course.terms.notes(*data)]
+        return notes + [_UNDER_WAY] * self._starts_under_way()
+
+    def _starts_under_way(self) -> bool:
+        """Return whether a path would have to make up for the lack of a past."""
+        if not (self.paths and self.kernel) or self.record.presample:
+            return False
+        counts = self.record.values[:, :6]
+        later = np.nansum(counts[:, 1:]) / np.isfinite(counts[:, 1:]).any(axis=0).sum().clip(1)
+        return bool(np.nansum(counts[:, 0]) > max(_LARGE_COUNT, 0.7 * later))
 
     # ---- Paths
 
@@ -152,7 +168,8 @@ class CountRecipe(Recipe, CountDefinition):
         def drivers_with(paths: dict[str, Any]) -> Drivers:
             return self.block_inputs(values | paths, coordinates.xp)
 
-        choose_path_coordinates(self, coordinates, self.path_laws(values), drivers_with)
+        levels = {"drift": self.public_name(self.level), "nu_drift": "nu"}
+        choose_path_coordinates(self, coordinates, self.path_laws(values), levels, drivers_with)
 
     # ---- The block's inputs
 

@@ -26,9 +26,13 @@ def choose_path_coordinates(
     definition: CountDefinition,
     coordinates: Coordinates,
     laws: Mapping[str, Law],
+    levels: Mapping[str, str],
     drivers_with: Callable[[dict[str, Any]], Drivers],
 ) -> None:
-    """Change each path's shocks, given the paths before it and with those after it at zero."""
+    """Change each path's shocks, given the paths before it and with those after it at zero.
+
+    `levels` names the parameter that each path multiplies.
+    """
     xp, record = coordinates.xp, definition.record
     periods = len(record.index)
     paths = dict.fromkeys(laws, coordinates.data(np.zeros(periods)))
@@ -52,9 +56,14 @@ def choose_path_coordinates(
         precision = (weight * part).sum(axis=0)
         pull = (weight * (counts - mean)).sum(axis=0) + precision * near
         noise = coordinates.values[f"{name}_shocks"]
-        shocks, log_jacobian = path.shocks(precision, pull, noise)
+        # The counts cannot tell the mean of a path that reverts slowly from the level.
+        floating = not law.centred and levels[name] in coordinates.positive
+        shocks, lift, log_jacobian = path.shocks(precision, pull, noise, floating)
         coordinates.change({f"{name}_shocks": shocks}, log_jacobian, latent=True)
-        paths[name] = path.levels(shocks)
+        if floating:
+            level = coordinates.values[levels[name]]
+            coordinates.change({levels[name]: level * xp.exp(-lift)}, -lift * level.size)
+        paths[name] = path.levels(shocks) - lift
 
 
 def _parts(

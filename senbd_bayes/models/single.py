@@ -93,7 +93,11 @@ class SeriesRecipe(CentredRecipe):
             return
         xp, level, ratio = coordinates.xp, coordinates.values[M0], coordinates.values["nu"]
         before = np.nan_to_num(self.record.fed[0], nan=self.record.means[0])
-        lagged = np.append(0, before)[self.record.scored].mean() + 1e-3
+        before = np.append(0, before)[self.record.scored]
+        lagged = before.mean() + 1e-3
+        if self.baseline.path:  # M0 is then a geometric mean over the periods.
+            local = [block.mean() for block in np.array_split(before, -(-before.size // 8))]
+            lagged = np.expm1(np.log1p(local).mean()) + 1e-3
         baseline = level / (1 + ratio)
         values = {M0: baseline, "nu": baseline * ratio / coordinates.data(lagged)}
         coordinates.change(values, xp.log(level) - 2 * xp.log1p(ratio))
