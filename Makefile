@@ -32,6 +32,7 @@ bench: $(READY) .venv-stan/.ready
 	$(BIN)/python -m benchmarks.many_series
 	$(BIN)/python -m benchmarks.panel
 	$(BIN)/python -m benchmarks.reading
+	$(BIN)/python -m benchmarks.events
 
 calibrate: $(READY)
 	$(BIN)/python -m calibration

@@ -17,6 +17,8 @@ from .evaluation.paper import paper_tables as paper_tables
 from .files.events import read_events as read_events
 from .files.reading import read_counts as read_counts
 from .fits.fit import Fit as Fit
+from .models.events import ContinuousHawkes as ContinuousHawkes
+from .models.events import ContinuousSENBD as ContinuousSENBD
 from .models.multi import MultiHawkes as MultiHawkes
 from .models.multi import MultiSENBD as MultiSENBD
 from .models.panel import Panel as Panel

@@ -8,7 +8,7 @@ import pandas as pd
 from senbd_bayes.data.time_index import format_period
 from senbd_bayes.evaluation.checks import Check
 from senbd_bayes.evaluation.excitation import Excitation
-from senbd_bayes.evaluation.forecasts import Forecast
+from senbd_bayes.evaluation.forecast_result import Forecast
 from senbd_bayes.fits.fit import Fit
 from senbd_bayes.models.base import Model
 from senbd_bayes.reporting.analysis import has_branching, mode_of

@@ -90,8 +90,8 @@ def bin_events(
             'Give either freq (--freq), such as "MS", for dates, or width (--width) for numbers.'
         )
     check_choice("partial", partial, None, "keep", "drop")
-    events = _as_events(times)
-    weights = np.ones(len(events)) if sizes is None else _as_sizes(sizes, len(events))
+    events = as_events(times)
+    weights = np.ones(len(events)) if sizes is None else as_sizes(sizes, len(events))
     groups, names = _as_groups(series, len(events))
     if events.empty and (start is None or end is None):
         raise DataError("There are no events. To get zeros, give both start and end.")
@@ -186,7 +186,8 @@ def _beside_events(values: Any, name: str, length: int) -> pd.Series:
     return pd.Series(values)
 
 
-def _as_sizes(sizes: Any, length: int) -> np.ndarray:
+def as_sizes(sizes: Any, length: int) -> np.ndarray:
+    """Return a whole number, or NaN, for each of so many events."""
     column = _beside_events(sizes, "sizes", length)
     values = pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
     if (bad := np.isnan(values) & column.notna().to_numpy()).any():
@@ -209,7 +210,8 @@ def _as_groups(series: Any, length: int) -> tuple[np.ndarray, list[Any]]:
     return groups, names.tolist()
 
 
-def _as_events(times: Any) -> pd.Index:
+def as_events(times: Any) -> pd.Index:
+    """Return finite numbers or dates, in the order given."""
     if isinstance(times, pd.DataFrame) and times.shape[1] == 1:
         times = times.iloc[:, 0]
     if not pd.api.types.is_list_like(times) or getattr(times, "ndim", 1) != 1:
@@ -278,13 +280,9 @@ def _bin_dates(times: pd.DatetimeIndex, freq: Any, start: Any, end: Any) -> _Bin
             f'freq (--freq) must be a pandas frequency such as "h", "D", "W", "MS", "QS" or "YS", '
             f"not {freq!r}."
         )
-    first = times.min() if start is None else _as_date(start, times)
-    last = times.max() if end is None else _as_date(end, times)
-    if (
-        end is not None
-        and last == last.normalize()
-        and ":" not in (end if isinstance(end, str) else "")
-    ):
+    first = times.min() if start is None else as_date(start, times)
+    last = times.max() if end is None else as_date(end, times)
+    if end is not None and is_whole_day(end, last):
         last += pd.DateOffset(days=1, microseconds=-1)
     if first > last:
         raise ValueError("start must come before end, and the events must not all be outside them.")
@@ -322,7 +320,13 @@ def _bin_dates(times: pd.DatetimeIndex, freq: Any, start: Any, end: Any) -> _Bin
     return _Bins(periods, positions, seconds(times), covered, seconds(ends))
 
 
-def _as_date(edge: Any, times: pd.DatetimeIndex) -> pd.Timestamp:
+def is_whole_day(end: Any, date: pd.Timestamp) -> bool:
+    """Tell whether an end, read as `date`, has no time of day and so includes all that day."""
+    return date == date.normalize() and ":" not in (end if isinstance(end, str) else "")
+
+
+def as_date(edge: Any, times: pd.DatetimeIndex) -> pd.Timestamp:
+    """Return a start or an end in the time zone of the events."""
     if isinstance(edge, int | float | np.number):
         raise ValueError(f'start and end must be dates such as "2020-01-31", not {edge!r}.')
     date = pd.Timestamp(edge)

@@ -13,7 +13,8 @@ from senbd_bayes.evaluation import scores
 from senbd_bayes.evaluation.forecasts import continue_paths
 from senbd_bayes.evaluation.hub import hub_quantiles, weighted_interval_score
 from senbd_bayes.evaluation.refits import Refitter, check_min_observations
-from senbd_bayes.fits.draws import median_and_interval
+from senbd_bayes.fits.draws import NEEDS_COUNTS, median_and_interval
+from senbd_bayes.fits.event_protocol import EventDefinition
 from senbd_bayes.fits.fit import Fit
 from senbd_bayes.fits.protocol import CountDefinition
 from senbd_bayes.inference.progress import progress_bar
@@ -100,6 +101,8 @@ def backtest(
         If some refits sampled badly, or some paths exploded.
     """
     definition = getattr(model.draws if isinstance(model, Fit) else model, "definition", None)
+    if isinstance(definition, EventDefinition):
+        raise ValueError(NEEDS_COUNTS)
     if not isinstance(definition, CountDefinition):
         raise ValueError(
             f"backtest needs a model of counts such as SENBD(counts), not {type(model).__name__}."

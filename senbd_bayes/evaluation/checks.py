@@ -11,7 +11,9 @@ import xarray as xr
 from senbd_bayes.data.record import Record
 from senbd_bayes.errors import ReliabilityWarning
 from senbd_bayes.evaluation.check_statistics import STATISTICS, SeriesStatistics
+from senbd_bayes.evaluation.event_checks import check_events
 from senbd_bayes.fits import predictive
+from senbd_bayes.fits.event_protocol import EventDefinition
 from senbd_bayes.fits.fit import Fit, draws_of
 from senbd_bayes.inference.progress import progress_bar
 from senbd_bayes.inference.seeds import Seed
@@ -52,12 +54,16 @@ class Check:
     tally : pandas.DataFrame or None
         With over 10 series, a row for each statistic: the number of series that `failed`, the most
         that are `allowed` (99% of the replicates have no more), `passed`, and a `sentence`.
+    rescaled : pandas.DataFrame or None
+        For event times, a row for each cluster: its rescaled `wait`, the share of the rescaled
+        window that has `elapsed`, and its `arrivals`.
     """
 
     table: pd.DataFrame
     replicates: xr.DataArray
     exploded: int
     tally: pd.DataFrame | None = None
+    rescaled: pd.DataFrame | None = None
 
     @property
     def _verdicts(self) -> pd.DataFrame:
@@ -95,6 +101,9 @@ def check(
     series are simulated together and then judged one by one. Of more than 10, some fail by chance,
     so a statistic then fails only if more series do than in 99% of the replicates.
 
+    A model of event times is checked by time rescaling instead, with the statistics `waits`,
+    `drift`, `acf1` and, for SE-NBD, `singles`.
+
     Parameters
     ----------
     fit : Fit
@@ -118,6 +127,10 @@ def check(
         If some replicates exploded.
     """
     draws = draws_of(fit)
+    if isinstance(draws.definition, EventDefinition):
+        count = _USUAL_REPLICATES[1] if replicates is None else replicates
+        found = check_events(draws.definition, draws, random_seed, count)
+        return Check(found.table, found.replicates, 0, rescaled=found.rescaled)
     definition, record = draws.process, draws.process.record
     if replicates is None:
         replicates = int(np.clip(_REFITS // len(record.series), *_USUAL_REPLICATES))

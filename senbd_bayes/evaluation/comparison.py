@@ -92,7 +92,10 @@ def check_same_data(fits: Mapping[str, Fit]) -> None:
     (first_name, first), *others = ((name, draws_of(fit).definition) for name, fit in fits.items())
     for name, definition in others:
         if reason := first.difference_from(definition):
-            raise DataError(f"{first_name!r} and {name!r} are fits of different data: {reason}.")
+            raise DataError(
+                f"{first_name!r} and {name!r} cannot be compared, as they score different data: "
+                f"{reason}."
+            )
 
 
 def _contrasts(results: dict[str, ELPDData]) -> dict[str, np.ndarray]:

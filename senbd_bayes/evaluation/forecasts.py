@@ -1,8 +1,7 @@
 """Forecasts that carry each posterior draw on from its own last state."""
 
 import warnings
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -14,219 +13,17 @@ from senbd_bayes.data.record import Record
 from senbd_bayes.data.time_index import future_index
 from senbd_bayes.errors import DataError, ReliabilityWarning
 from senbd_bayes.evaluation.comparison import check_same_data
-from senbd_bayes.evaluation.hub import hub_table
+from senbd_bayes.evaluation.event_forecasts import count_window
+from senbd_bayes.evaluation.forecast_result import Forecast
 from senbd_bayes.evaluation.mixing import mix_paths, mixture_weights
-from senbd_bayes.fits.draws import Draws, median_and_interval
+from senbd_bayes.fits.draws import Draws
+from senbd_bayes.fits.event_protocol import EventDefinition
 from senbd_bayes.fits.fit import Fit, draws_of
 from senbd_bayes.fits.protocol import CountDefinition, Values
 from senbd_bayes.inference.seeds import Seed
-from senbd_bayes.process.arguments import check_count, check_probability
+from senbd_bayes.process.arguments import check_count
 from senbd_bayes.process.dynamics import Dynamics
-from senbd_bayes.process.simulation import EXPLOSION_LIMIT, Paths, check_size, simulate_paths
-
-
-@dataclass(frozen=True, repr=False)
-class Forecast:
-    """The result of `forecast`.
-
-    Attributes
-    ----------
-    paths : xarray.DataArray
-        Future counts on (chain, draw, time), or (chain, draw, time, series).
-    observed : pandas.Series or pandas.DataFrame
-        The counts that the paths continue.
-    share_unsteady : float
-        The share of paths whose draw has ``nu >= 1``.
-    exploded : int
-        The paths that reached 1e15 events in a period, where they are held.
-    capped : int
-        The paths that were held at `at_risk` in some period.
-    at_risk : pandas.Series or pandas.DataFrame or None
-        The pool of each future period, if one was given.
-    flags : xarray.Dataset or None
-        Whether each path is `unsteady`, `exploded` or `capped`; in a mixture, also its `model`.
-    weights : pandas.Series or None
-        Each model's weight in a mixture, heaviest first.
-    models : dict of Forecast
-        Each model's own forecast, if this is a mixture.
-    """
-
-    paths: xr.DataArray
-    observed: pd.Series | pd.DataFrame
-    share_unsteady: float
-    exploded: int
-    capped: int = 0
-    at_risk: pd.Series | pd.DataFrame | None = None
-    flags: xr.Dataset | None = None
-    weights: pd.Series | None = None
-    models: Mapping[str, "Forecast"] = field(default_factory=dict)
-
-    @property
-    def notes(self) -> list[str]:
-        """Sentences on the paths that were mixed, are not steady, were capped or exploded."""
-        notes = []
-        if self.weights is not None:
-            shares = ", ".join(f"{name} {weight:.0%}" for name, weight in self.weights.items())
-            notes.append(f"The paths are a mixture, with these weights: {shares}.")
-        if self.share_unsteady:
-            share = f"{self.share_unsteady:.1%}" if self.share_unsteady >= 0.001 else "Under 0.1%"
-            end = "without limit" if self.at_risk is None else "until they fill the pool"
-            notes.append(f"{share} of the paths have nu ≥ 1 and tend to grow {end}. They stay in.")
-        if self.capped:
-            notes.append(
-                f"{self.capped:,} of {self.total().size:,} paths would have passed the number at "
-                "risk, and were capped at it."
-            )
-        if self.exploded:
-            notes.append(
-                f"{self.exploded} paths exploded and are held at {EXPLOSION_LIMIT:g} events a "
-                "period, so means and expected shortfalls are only lower limits. Go by the "
-                "quantiles, or shorten the horizon."
-            )
-        return notes
-
-    def __repr__(self) -> str:
-        return "\n".join([self.summary().to_string(float_format="{:.1f}".format), *self.notes])
-
-    def summary(self, prob: float = 0.9) -> pd.DataFrame:
-        """Summarise each future period.
-
-        Parameters
-        ----------
-        prob : float, default 0.9
-            The probability of the equal-tailed interval.
-
-        Returns
-        -------
-        pandas.DataFrame
-            `mean`, `median`, `lower` and `upper`, with a row for each period (and series).
-        """
-        labels = [self.paths.get_index(dim) for dim in self.paths.dims[2:]]
-        index = labels[0] if len(labels) == 1 else pd.MultiIndex.from_product(labels)
-        counts = self.paths.to_numpy().reshape(-1, len(index))
-        median, lower, upper = median_and_interval(counts, prob)
-        columns = {"mean": counts.mean(axis=0), "median": median, "lower": lower, "upper": upper}
-        return pd.DataFrame(columns, index=index)
-
-    def prob_exceed(self, level: float) -> pd.Series | pd.DataFrame:
-        """Return the chance that a period's count is above a level.
-
-        Parameters
-        ----------
-        level : float
-            A count equal to it does not exceed it.
-
-        Returns
-        -------
-        pandas.Series or pandas.DataFrame
-            A row for each period, and a column for each of several series.
-        """
-        if np.ndim(level) or np.isnan(level):
-            raise ValueError(f"level must be one number, not {level!r}.")
-        return (self.paths > level).mean(("chain", "draw")).rename("prob_exceed").to_pandas()
-
-    def across_series(self) -> "Forecast":
-        """Return the forecast of the sum of all series in each period."""
-        table = pd.DataFrame(self.observed)
-        observed = table.sum(axis=1, skipna=False).rename(
-            table.columns[0] if table.shape[1] == 1 else "total"
-        )
-        return replace(
-            self,
-            paths=_sum(self.paths, self.paths.dims[3:]),
-            observed=observed,
-            at_risk=None if self.at_risk is None else pd.DataFrame(self.at_risk).sum(axis=1),
-            models={name: own.across_series() for name, own in self.models.items()},
-        )
-
-    def total(self) -> xr.DataArray:
-        """Return each path's total over the horizon, and over all series, on (chain, draw)."""
-        return _sum(self.paths, self.paths.dims[2:]).rename("total")
-
-    def risk(self, levels: float | Sequence[float] = (0.9, 0.95, 0.99)) -> pd.DataFrame:
-        """Measure the upper tail of `total`.
-
-        Parameters
-        ----------
-        levels : float or sequence of float
-            Probabilities, such as 0.99 for the worst 1% of outcomes.
-
-        Returns
-        -------
-        pandas.DataFrame
-            For each level, `value_at_risk`, the smallest total that is not exceeded with that
-            probability, and `expected_shortfall`, the mean of the worst ``1 - level`` of totals.
-        """
-        totals = self.total().to_numpy().ravel()
-        chosen = np.array([check_probability(level, "A level") for level in np.ravel(levels)])
-        at_risk = np.quantile(totals, chosen, method="inverted_cdf")
-        # This form splits the outcomes that tie with the value at risk correctly.
-        excess = np.maximum(totals[:, None] - at_risk, 0).mean(axis=0)
-        columns = {"value_at_risk": at_risk, "expected_shortfall": at_risk + excess / (1 - chosen)}
-        return pd.DataFrame(columns, index=pd.Index(chosen, name="level"))
-
-    def to_hub(self, target: str, reference_date: Any = None) -> pd.DataFrame:
-        """Return the 23 quantiles that the forecast hubs take, as a hubverse table.
-
-        Parameters
-        ----------
-        target : str
-            The hub's name for what is counted, such as ``"wk inc flu hosp"``.
-        reference_date : date or str, optional
-            The period whose horizon is 0; by default the first that is forecast.
-
-        Returns
-        -------
-        pandas.DataFrame
-            `reference_date`, `location` (the series' name), `horizon`, `target`,
-            `target_end_date`, `output_type`, `output_type_id` (the level) and `value`. Dates and
-            locations are text. The hubs label a week by its last day, and so should the counts.
-        """
-        return hub_table(self.paths, self.observed, target, reference_date)
-
-    def unsteady_in_tail(self, level: float = 0.99) -> float:
-        """Return the share of the worst ``1 - level`` of totals whose draw has ``nu >= 1``."""
-        if self.flags is None:
-            return np.nan if self.share_unsteady else 0.0
-        totals, edge = self.total().to_numpy(), self.risk(level)["value_at_risk"].item()
-        above, tied = totals > edge, totals == edge
-        # The paths that tie with the value at risk share what is left of the tail.
-        tail = above + tied * max((1 - level) * totals.size - above.sum(), 0) / tied.sum()
-        return float(np.average(self.flags["unsteady"], weights=tail))
-
-    def risk_by_model(self, level: float = 0.99) -> pd.DataFrame:
-        """Set the tails of a mixture's models side by side.
-
-        Returns
-        -------
-        pandas.DataFrame
-            For each model its `weight`, the columns of `risk`, `unsteady_in_tail` and `capped`.
-        """
-        if self.weights is None:
-            raise ValueError("This is the forecast of one model. Give forecast a dict of fits.")
-        rows = [
-            own.risk(level).assign(unsteady_in_tail=own.unsteady_in_tail(level), capped=own.capped)
-            for own in (self.models[name] for name in self.weights.index)
-        ]
-        return self.weights.to_frame().join(pd.concat(rows).set_axis(self.weights.index))
-
-    def disagreement(self, level: float = 0.99, min_weight: float = 0.0) -> float:
-        """Return the largest value-at-risk over the smallest, of models with at least some weight.
-
-        Each counts as at least 1. The result is 1 for a single model.
-        """
-        if self.weights is None:
-            return 1.0
-        table = self.risk_by_model(level)
-        kept = table["weight"] >= min(min_weight, table["weight"].max())
-        values = table.loc[kept, "value_at_risk"].clip(lower=1)
-        return float(values.max() / values.min())
-
-
-def _sum(counts: xr.DataArray, dims: Sequence[Any]) -> xr.DataArray:
-    """Add up as floats, since exploded paths could overflow an integer."""
-    total = counts.astype(float).sum(dims)
-    return total.astype(np.int64) if total.max() < 2**62 else total
+from senbd_bayes.process.simulation import Paths, check_size, simulate_paths
 
 
 def continue_paths(
@@ -248,7 +45,7 @@ def continue_paths(
 
 def forecast(
     fit: Fit | Mapping[str, Fit],
-    horizon: int,
+    horizon: Any,
     exposure: Any = None,
     covariates: Any = None,
     random_seed: Seed = None,
@@ -269,7 +66,8 @@ def forecast(
         From `sample` or `load`. Several fits of the same counts, by name, give a mixture of their
         paths; each model then takes only those of the future values that it needs.
     horizon : int
-        The number of periods.
+        The number of periods. For event times, the length of the window: a number in the model's
+        unit, or with dates a duration such as ``"30D"``.
     exposure, covariates : optional
         Their future values, required if the model has them: on the future periods' index, or as
         arrays with a row for each period. One number is held throughout.
@@ -320,6 +118,9 @@ def _pool(at_risk: Any, record: Record, horizon: int) -> pd.Series | pd.DataFram
 def _of_one(
     draws: Draws, horizon: int, given: dict[str, Any], rng: np.random.Generator
 ) -> Forecast:
+    if isinstance(draws.definition, EventDefinition):
+        ahead = count_window(draws.definition, draws, horizon, given, rng)
+        return _flagged(ahead.paths, ahead.observed, ahead.flags, limit=ahead.limit)
     definition, record = draws.process, draws.process.record
     check_size(draws.nu.size, check_count("horizon", horizon) * len(record.series))
     index, given = future_index(record.index, horizon), dict(given)
@@ -348,7 +149,7 @@ def _of_several(
     if not fits:
         raise ValueError('forecast needs a fit, or fits by name such as {"senbd": fit}.')
     check_same_data(fits)
-    needs = {name: set(fit.draws.process.future_needs) for name, fit in fits.items()}
+    needs = {name: set(fit.draws.definition.future_needs) for name, fit in fits.items()}
     if given["at_risk"] is not None:
         # Labelled once, since the fits may hold their series in different orders.
         record = next(iter(fits.values())).draws.process.record
@@ -368,6 +169,7 @@ def _of_several(
     like = min(models.values(), key=lambda own: own.paths.size)
     flags = mixed.drop_dims(like.paths.dims[2:])
     mixture = {"at_risk": like.at_risk, "weights": weights, "models": models}
+    mixture["limit"] = min(own.limit for own in models.values())
     return _flagged(mixed["counts"], like.observed, flags, **mixture)
 
 

@@ -13,6 +13,10 @@ from senbd_bayes.process.arguments import check_probability
 
 # Up to this many periods, the likelihood's own bias makes intervals of a large nu too low.
 _SHORT = 200
+NEEDS_COUNTS = (
+    "This needs a model of counts. Count the events in periods with bin_events, and fit SENBD or "
+    "Hawkes to those. A model of event times has check, compare by LOO, and forecast."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +31,7 @@ class Draws:
     def process(self) -> CountDefinition:
         """The definition, which must be one of counts."""
         if not isinstance(self.definition, CountDefinition):
-            raise ValueError("This needs a model of counts. Put the events in periods: bin_events.")
+            raise ValueError(NEEDS_COUNTS)
         return self.definition
 
     @cached_property

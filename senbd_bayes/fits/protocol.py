@@ -87,6 +87,11 @@ class Definition(ABC):
         """Return how each of those moves."""
         return {}
 
+    @property
+    def future_needs(self) -> tuple[str, ...]:
+        """The arguments of `forecast` that the model cannot do without."""
+        return ()
+
     def nu_now(self, named: Mapping[str, np.ndarray]) -> np.ndarray:
         """Return the branching ratio that decides whether the process is steady at the end."""
         return named["nu"]
@@ -172,11 +177,6 @@ class CountDefinition(Definition):
     @abstractmethod
     def drivers(self, stated: Values, periods: slice) -> Drivers:
         """Return the baseline, nu, kernel and dispersion of some of the fitted periods."""
-
-    @property
-    @abstractmethod
-    def future_needs(self) -> tuple[str, ...]:
-        """The arguments of `forecast` that the model cannot do without."""
 
     @abstractmethod
     def future_values(self, index: pd.Index, given: Mapping[str, Any]) -> dict[str, Any]:

@@ -57,6 +57,32 @@ def simulate_clusters(
             return np.concatenate(time_blocks), np.concatenate(size_blocks)
 
 
+def count_ahead(
+    parameters: NDArray[np.float64],
+    remembered: NDArray[np.float64],
+    duration: float,
+    limit: int,
+    rng: np.random.Generator,
+) -> NDArray[np.int64]:
+    """Return the events of one path for each row of theta0, nu, tau and omega, up to `limit`.
+
+    `remembered` is each row's sum of the past sizes, as faded at the start.
+    """
+    times, sizes = np.empty(4096), np.empty(4096, dtype=np.int64)
+    counts = np.zeros(len(parameters), dtype=np.int64)
+    for row, (theta0, nu, tau, omega) in enumerate(parameters):
+        rate = float(cluster_rate(omega))
+        wait = 1 / rate / theta0
+        state = (0.0, rate * nu * remembered[row], wait * rng.standard_exponential())
+        filled = times.size
+        while filled == times.size and counts[row] < limit:
+            filled, state = _fill_block(
+                times, sizes, state, wait, rate * nu, tau, omega / (1 + omega), duration, rng
+            )
+            counts[row] += sizes[:filled].sum()
+    return np.minimum(counts, limit)
+
+
 @compiled
 def _fill_block(
     times: NDArray[np.float64],

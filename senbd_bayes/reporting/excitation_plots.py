@@ -10,10 +10,13 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, PercentFormatter
 
 from senbd_bayes.fits.draws import median_and_interval
+from senbd_bayes.fits.event_protocol import EventDefinition
 from senbd_bayes.fits.fit import Fit, draws_of
+from senbd_bayes.fits.protocol import CountDefinition
 from senbd_bayes.reporting import canvas
 from senbd_bayes.reporting.analysis import prior_draws
 from senbd_bayes.reporting.canvas import BLUE, GREY, RED, Target
+from senbd_bayes.reporting.event_plots import plot_delays
 from senbd_bayes.reporting.wording import chance
 
 _MOST_LAGS = 60
@@ -35,7 +38,7 @@ def plot_nu(fit: Fit, *, ax: Target = None) -> Figure:
     -------
     matplotlib.figure.Figure
     """
-    if draws_of(fit).process.kernel is None:
+    if isinstance(spec := draws_of(fit).definition, CountDefinition) and spec.kernel is None:
         raise ValueError(f"{fit.model.title} has no excitation, so there is no nu to plot.")
     if "nu_t" in fit.draws.named:
         (one,) = canvas.panels(ax, 1, canvas.WIDE)
@@ -110,6 +113,8 @@ def plot_kernel(fit: Fit, *, ax: Target = None, series: Hashable = None) -> Figu
     -------
     matplotlib.figure.Figure
     """
+    if isinstance(definition := draws_of(fit).definition, EventDefinition):
+        return plot_delays(fit, definition, ax, series)
     spec = draws_of(fit).process
     if spec.kernel is None:
         raise ValueError(f"{fit.model.title} has no excitation, so there is no kernel to plot.")

@@ -9,13 +9,15 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from senbd_bayes.evaluation.backtests import Backtest
-from senbd_bayes.evaluation.forecasts import Forecast
+from senbd_bayes.evaluation.forecast_result import Forecast
 from senbd_bayes.evaluation.one_step import OneStep, one_step
 from senbd_bayes.evaluation.scores import pit_histogram
 from senbd_bayes.fits.draws import median_and_interval
+from senbd_bayes.fits.event_protocol import EventDefinition
 from senbd_bayes.fits.fit import Fit, draws_of
 from senbd_bayes.reporting import canvas
 from senbd_bayes.reporting.canvas import BLUE, INK, ORANGE, RED, Target
+from senbd_bayes.reporting.event_plots import plot_intensity
 
 _MOST_POINTS, _AVERAGED_POINTS = 500, 200
 _PIT_BINS = 10
@@ -25,7 +27,8 @@ def plot_fit(fit: Fit, *, ax: Target = None, series: Hashable = None) -> Figure:
     """Plot the counts with one-step bands, and the mean split into baseline and excitation.
 
     The baseline moves with the exposure, covariates, seasons and drift, at its posterior mean. A
-    series of over 500 periods is shown as averages of consecutive periods, bands included.
+    series of over 500 periods is shown as averages of consecutive periods, bands included. A
+    model of event times shows its intensity.
 
     Parameters
     ----------
@@ -40,6 +43,8 @@ def plot_fit(fit: Fit, *, ax: Target = None, series: Hashable = None) -> Figure:
     -------
     matplotlib.figure.Figure
     """
+    if isinstance(definition := draws_of(fit).definition, EventDefinition):
+        return plot_intensity(fit, definition, ax, series)
     names = draws_of(fit).process.record.counts.columns
     chosen = canvas.series_panels(ax, names, series)
     predicted = one_step(fit, fit.draws.seed)

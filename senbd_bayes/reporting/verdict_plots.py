@@ -11,9 +11,11 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from senbd_bayes.evaluation.check_statistics import STATISTICS
 from senbd_bayes.evaluation.checks import TAIL, Check, check
 from senbd_bayes.evaluation.comparison import compare
+from senbd_bayes.fits.event_protocol import EventDefinition
 from senbd_bayes.fits.fit import Fit
 from senbd_bayes.reporting import canvas
 from senbd_bayes.reporting.canvas import BLUE, GREY, INK, RED, Target
+from senbd_bayes.reporting.event_plots import plot_rescaling
 from senbd_bayes.reporting.wording import STATISTIC_NAMES, criterion_name, number
 
 
@@ -23,7 +25,8 @@ def plot_check(
     """Plot each statistic of the data against a histogram of the replicates'.
 
     Where the histograms would not fit (in a single Axes, or for several series), one panel shows
-    where each statistic falls among its replicates.
+    where each statistic falls among its replicates. For event times it is the plot of time
+    rescaling, with a panel each for the statistics `waits` and `drift`.
 
     Parameters
     ----------
@@ -40,6 +43,10 @@ def plot_check(
     -------
     matplotlib.figure.Figure
     """
+    if isinstance(result, Fit) and isinstance(result.draws.definition, EventDefinition):
+        result = check(result, result.draws.seed)
+    if isinstance(result, Check) and result.rescaled is not None:
+        return plot_rescaling(result, ax, statistic, series)
     if statistic is not None and statistic not in STATISTICS:
         raise ValueError(f"Unknown statistic {statistic!r}; choose one of {', '.join(STATISTICS)}.")
     known = None

@@ -1,0 +1,147 @@
+"""Turn whatever holds the user's events into a checked record."""
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from senbd_bayes.data.advice import check_choice
+from senbd_bayes.data.binning import as_date, as_events, as_sizes, is_whole_day
+from senbd_bayes.data.containers import to_pandas
+from senbd_bayes.data.event_record import UNITS, EventRecord
+from senbd_bayes.data.notices import listing, notify
+from senbd_bayes.data.time_index import format_period
+from senbd_bayes.errors import DataError
+
+MIN_CLUSTERS = 5
+# With a larger share of rows at the time of another, the times may well be rounded.
+_MANY_TIES = 0.1
+
+
+def as_event_record(events: Any, start: Any, end: Any, unit: str | None) -> EventRecord:
+    """Check events and their window, and gather those at equal times into clusters."""
+    check_choice("unit", unit, None, *UNITS)
+    times, sizes = _columns(events)
+    if (distinct := times[sizes > 0].nunique()) < MIN_CLUSTERS:
+        raise DataError(
+            f"There are events at {distinct} distinct times, and a fit needs {MIN_CLUSTERS}. "
+            "Give a longer record."
+        )
+    if isinstance(times, pd.DatetimeIndex):
+        unit = unit or "days"
+    elif unit is not None:
+        raise ValueError("unit is for dates. Numbers keep their own unit, so leave it out.")
+    elif times.dtype.kind in "iu" and max(-int(times.min()), int(times.max())) > 2**53:
+        raise DataError(
+            "The times are whole numbers too large to hold exactly. Subtract the start from them, "
+            "or convert them with pandas.to_datetime."
+        )
+    else:
+        times = times.astype(float)
+    window = _window(times, start, end)
+    if not (sizes > 0).all():
+        notify(
+            f"Left out {np.sum(sizes == 0):,} rows of size 0, which hold no event; the first is at "
+            f"position {sizes.argmin()}."
+        )
+    if not times.is_monotonic_increasing:
+        row = int(np.argmax(times[1:] < times[:-1])) + 1
+        notify(
+            f"Sorted the events by time: {format_period(times[row])}, at position {row}, came "
+            f"after {format_period(times[row - 1])}. If that is a mistyped time, correct it."
+        )
+    clusters = pd.Series(sizes, times)[sizes > 0].groupby(level=0).sum()
+    if (tied := np.sum(sizes > 0) - len(clusters)) > _MANY_TIES * len(times):
+        notify(
+            f"{tied:,} of {len(times):,} rows repeat the time of another, and events at one time "
+            "do not excite each other. If the times are rounded, that hides fast offspring and "
+            "lowers nu: give finer times, or fit the counts from bin_events. If the events are "
+            "simultaneous, give one row for each time, with its size."
+        )
+    labels = window.append(clusters.index).rename("time")  # Dates get one resolution.
+    return EventRecord(labels[2:], np.array(clusters, dtype=float), labels[:2], unit)
+
+
+def _columns(events: Any) -> tuple[pd.Index, np.ndarray]:
+    events = to_pandas(events, name="events", dated=False)
+    if isinstance(events, Mapping):
+        try:
+            events = pd.DataFrame(events)
+        except ValueError as error:
+            raise DataError("The columns of events must be lists of one length.") from error
+    if not isinstance(events, pd.DataFrame) or events.shape[1] == 1:
+        times, index = as_events(events), getattr(events, "index", None)
+        if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) and times.dtype.kind != "M":
+            raise DataError(
+                "These are numbers indexed by date, which look like counts. Fit counts with SENBD, "
+                "or give a table with the columns 'time' and 'size'."
+            )
+        return times, np.ones(len(times))
+    if "time" not in events:
+        raise DataError(
+            f"The table of events has the columns {listing(list(map(str, events.columns)))}. Name "
+            "that of the times 'time' and any of sizes 'size', or give the times alone."
+        )
+    if "series" in events and (count := events["series"].nunique(dropna=False)) > 1:
+        raise DataError(
+            f"The events belong to {count:,} series, and this model takes one. Select its rows, "
+            "or drop the column 'series' to fit them as one."
+        )
+    times = as_events(events["time"])
+    if "size" not in events:
+        if others := [str(name) for name in events if name not in ("time", "series")]:
+            notify(
+                f"Each row was taken as one event. If one of {listing(others)} is its size, name "
+                "that column 'size'; if none is, give the times alone."
+            )
+        return times, np.ones(len(times))
+    sizes = as_sizes(events["size"], len(times))
+    if (unknown := np.isnan(sizes)).any():
+        raise DataError(
+            f"The event at position {unknown.argmax()} has no size. Give it one, or count the "
+            "events with bin_events, which marks its period as missing."
+        )
+    return times, sizes
+
+
+def _edge(name: str, edge: Any, times: pd.Index) -> Any:
+    if isinstance(times, pd.DatetimeIndex):
+        try:
+            date = as_date(edge, times)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{name}={edge!r} cannot be used with these dates: {error}") from error
+        if date is pd.NaT:
+            raise ValueError(f'{name} must be a date such as "2020-01-31", not {edge!r}.')
+        return date
+    if isinstance(edge, bool) or not isinstance(edge, Real) or not np.isfinite(float(edge)):
+        raise ValueError(f"The times are numbers, so {name} must be a finite one, not {edge!r}.")
+    return float(edge)
+
+
+def _window(times: pd.Index, start: Any, end: Any) -> pd.Index:
+    first = times.min() if start is None else _edge("start", start, times)
+    last = times.max() if end is None else _edge("end", end, times)
+    outside, shown = (times < first) | (times > last), format_period(last)
+    if end is not None and isinstance(last, pd.Timestamp) and is_whole_day(end, last):
+        last += pd.DateOffset(days=1)
+        outside = (times < first) | (times >= last)
+    if start is not None and end is not None and not first < last:
+        raise ValueError(f"start, {format_period(first)}, must come before end, {shown}.")
+    if outside.any():
+        row = int(outside.argmax())
+        raise DataError(
+            f"The event at {format_period(times[row])}, position {row}, is outside the window from "
+            f"{format_period(first)} to {shown} ({outside.sum():,} in all). Widen start and end, "
+            "or leave such events out."
+        )
+    assumed = [f"began with the first event, at {format_period(first)}"] * (start is None)
+    assumed += [f"ended with the last event, at {shown}"] * (end is None)
+    if assumed:
+        names = " and ".join(["start"] * (start is None) + ["end"] * (end is None))
+        notify(
+            f"Assumed that observation {', and '.join(assumed)}. Give {names}, since time without "
+            "events is data too."
+        )
+    return pd.Index([first, last])

@@ -1,0 +1,136 @@
+"""The terms of the likelihood of event times, and their slopes, in one pass over the clusters.
+
+`blocks/events.py` defines them. A cluster's term covers its wait and its size. If not `clustered`,
+the events at one time are separate ones, and omega must be zero.
+"""
+
+import math
+
+import numba
+import numpy as np
+
+from senbd_bayes.process.jit import array_type, compiled, inlined, inner, linked
+from senbd_bayes.process.vector_math import log_ratio
+
+# So many clusters at a time keep the work in the processor's first cache.
+_STRETCH = 256
+# Past so many time constants nothing is left, and products would be slow, subnormal numbers.
+_FADED = 200.0
+_LOG_2_HIGH, _LOG_2_LOW = 0.6931471803691238, 1.9082149292705877e-10
+
+
+@inlined
+def _kept_and_lost(x: float) -> tuple[float, float]:
+    """Return ``exp(-x)`` and ``1 - exp(-x)`` for x from 0 to `_FADED`, in vectorisable steps."""
+    halvings = np.int32(x * (1 / _LOG_2_HIGH) + 0.5)
+    r = halvings * _LOG_2_HIGH - x + halvings * _LOG_2_LOW
+    series = 1 / 362880 + r * (1 / 3628800 + r * (1 / 39916800 + r * (1 / 479001600)))
+    series = 1 / 120 + r * (1 / 720 + r * (1 / 5040 + r * (1 / 40320 + r * series)))
+    change = r + r * r * (1 / 2 + r * (1 / 6 + r * (1 / 24 + r * series)))
+    scale = np.int64((1023 - np.int64(halvings)) << 52).view(np.float64)
+    return scale + scale * change, (1 - scale) - scale * change
+
+
+@inner
+def _score(
+    waits: np.ndarray,
+    sizes: np.ndarray,
+    tail: float,
+    clustered: bool,
+    parameters: tuple[float, float, float, float],
+    memory: float,
+    out: np.ndarray,
+) -> float:
+    """Fill the rows of `out` with the terms and their slopes, and return the memory afterwards.
+
+    The memory is the sum of the faded sizes, and `drift` its slope in log(tau), taken as zero at
+    the start. The last term also covers the `tail`, in which nothing happened.
+    """
+    theta0, nu, tau, omega = parameters
+    floored, speed = max(omega, 1e-100), 1 / tau
+    log_omega, log_spread = math.log(omega) if omega > 0 else -math.inf, math.log1p(omega)
+    rate = math.log1p(floored) / floored
+    rate_slope = (1 / (1 + omega) - rate) / omega if omega > 1e-5 else 2 * omega / 3 - 0.5
+    per_omega, per_spread, drift = 1 / floored, 1 / (1 + omega), 0.0
+    ages, kept, lost = np.empty(_STRETCH), np.empty(_STRETCH), np.empty(_STRETCH)
+    wait, size = np.empty(_STRETCH), np.empty(_STRETCH)
+    memories, drifts = np.empty(_STRETCH), np.empty(_STRETCH)
+    for start in range(0, waits.size, _STRETCH):
+        part = slice(start, start + _STRETCH)
+        terms, by_theta0, by_nu = out[0][part], out[1][part], out[2][part]
+        by_tau, by_omega = out[3][part], out[4][part]
+        for i in range(terms.size):  # The inputs may be strided, which bars vectorising.
+            wait[i], size[i] = waits[start + i], sizes[start + i]
+        for i in range(terms.size):
+            age = wait[i] * speed
+            ages[i] = age = age if age < _FADED else _FADED
+            kept[i], lost[i] = _kept_and_lost(age)
+        # Only this loop needs each step's result for the next.
+        for i in range(terms.size):
+            memories[i], drifts[i] = memory, drift
+            drift = kept[i] * drift + kept[i] * ages[i] * memory
+            memory = kept[i] * memory + size[i]
+        for i in range(terms.size):
+            left, spent = memories[i] * kept[i], memories[i] * lost[i]
+            intensity, expected = theta0 + nu * speed * left, theta0 * wait[i] + nu * spent
+            arrivals, mark = (1.0, size[i]) if clustered else (size[i], 1.0)
+            ratio, pull = intensity / mark, arrivals / intensity
+            of_size = ((mark - 1) * log_omega if mark > 1 else 0.0) - mark * log_spread
+            terms[i] = arrivals * log_ratio(ratio, ratio - 1) + of_size - rate * expected
+            by_theta0[i] = pull - rate * wait[i]
+            by_nu[i] = pull * speed * left - rate * spent
+            aged = left * ages[i]
+            left_drift, spent_drift = drifts[i] * kept[i] + aged, drifts[i] * lost[i] - aged
+            by_tau[i] = nu * speed * (pull * speed * (left_drift - left) - rate * spent_drift)
+            by_omega[i] = (mark - 1) * per_omega - mark * per_spread - rate_slope * expected
+    share = -math.expm1(-tail * speed)
+    expected = theta0 * tail + nu * memory * share
+    out[0, -1] -= rate * expected
+    out[1, -1] -= rate * tail
+    out[2, -1] -= rate * memory * share
+    out[3, -1] -= rate * nu * speed * (drift * share - memory * (1 - share) * tail * speed)
+    out[4, -1] -= rate_slope * expected
+    return memory
+
+
+_NUMBER = numba.types.float64
+
+
+@linked(
+    numba.types.UniTuple(_NUMBER[::1], 5)(
+        array_type(1), array_type(1), _NUMBER, numba.types.boolean, *[_NUMBER] * 4
+    )
+)
+def score_events(
+    waits: np.ndarray,
+    sizes: np.ndarray,
+    tail: float,
+    clustered: bool,
+    theta0: float,
+    nu: float,
+    tau: float,
+    omega: float,
+) -> tuple[np.ndarray, ...]:
+    """Return each cluster's term, and its slopes in theta0, nu, tau and omega."""
+    out, parameters = np.empty((5, waits.size)), (theta0, nu, tau, omega)
+    _score(waits, sizes, tail, clustered, parameters, 0.0, out)
+    return out[0], out[1], out[2], out[3], out[4]
+
+
+@compiled
+def score_draws(
+    waits: np.ndarray,
+    sizes: np.ndarray,
+    tail: float,
+    clustered: bool,
+    parameters: np.ndarray,
+    memories: np.ndarray,
+) -> np.ndarray:
+    """Return the terms for each row of theta0, nu, tau and omega, and advance its memory."""
+    terms, out = np.empty((len(parameters), waits.size)), np.empty((5, waits.size))
+    for row in range(len(parameters)):
+        values = parameters[row, 0], parameters[row, 1], parameters[row, 2], parameters[row, 3]
+        memories[row] = _score(waits, sizes, tail, clustered, values, memories[row], out)
+        for i in range(waits.size):
+            terms[row, i] = out[0, i]
+    return terms
