@@ -2,10 +2,15 @@
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test test-lowest notebooks bench calibrate pins
+.PHONY: demo paper test test-lowest notebooks bench calibrate pins
 
 demo: $(READY)
-	$(BIN)/senbd compare sp_defaults --end 2020 --seed 1 --report report.html
+	$(BIN)/senbd compare sp_defaults --count speculative_grade --at-risk speculative_issuers \
+		--horizon 1 --seed 1 --report report.html
+
+# The paper's own comparison, on its own years.
+paper: $(READY)
+	$(BIN)/senbd compare sp_defaults --end 2020 --model senbd,hawkes,nbd --seed 1
 
 test: $(READY)
 	$(BIN)/ruff check .

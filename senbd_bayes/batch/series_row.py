@@ -128,6 +128,7 @@ def _summarise(
         "nu_lower": lower,
         "nu_upper": upper,
         "prob_steady": fit.prob_steady,
+        "steadiness_caveat": draws.steadiness_caveat,
         **(_verdict(fit) if weigh else {}),
         **medians,
         "aic": float(criteria.aic),

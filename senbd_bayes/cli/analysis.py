@@ -6,16 +6,21 @@ from typing import Any
 import pandas as pd
 
 from senbd_bayes.cli import display, files, results, terminal
-from senbd_bayes.cli.options import Fitting, Outlook, Ranking
+from senbd_bayes.cli.building import ONE_MODEL
+from senbd_bayes.cli.hub_file import check_hub, write_hub
+from senbd_bayes.cli.options import Fitting, Hub, Outlook, Ranking
 from senbd_bayes.cli.results import Result
 from senbd_bayes.cli.study import Study, is_fit, prepare
 from senbd_bayes.errors import DataError
 from senbd_bayes.evaluation import checks, comparison, forecasts
 from senbd_bayes.evaluation.excitation import excitation
 from senbd_bayes.evaluation.refits import check_min_observations
+from senbd_bayes.fits.draws import NEEDS_COUNTS
 from senbd_bayes.fits.fit import Fit
-from senbd_bayes.reporting.analysis import analyse, featured
-from senbd_bayes.reporting.findings import findings
+from senbd_bayes.fits.protocol import CountDefinition
+from senbd_bayes.reporting.analysis import Analysis, analyse, featured
+from senbd_bayes.reporting.findings import findings, risk
+from senbd_bayes.reporting.outlook import held_pool
 
 _MIN_OBSERVATIONS = 20
 
@@ -27,6 +32,8 @@ def fit(
     if is_fit(files.locate(source)):
         raise DataError(f"{source} is already a fit. Give it to senbd compare, forecast or report.")
     study = prepare([source], fitting, None, every=False)
+    if len(study.models) > 1:
+        raise ValueError(ONE_MODEL)
     output, seed = output and files.check_output(output, study.inputs), study.seed(seed)
     ((name, fitted),) = (fits := study.fits(seed)).items()
     if output:
@@ -67,9 +74,14 @@ def compare(
     result: Result = _opening(study, seed) | {
         "excitation": {"model": judged} | results.of_excitation(excitation(fits[judged])),
         "ranked_by": table.attrs["ranked_by"],
+        "unranked": table.attrs.get("unranked"),
         "comparison": results.records(table),
         "fits": {name: results.of_posterior(fits[name], checked.get(name)) for name in table.index},
     }
+    if report:
+        analysis = _analyse(study, fits, table, checked, seed, future)
+        if found := risk.find(analysis):
+            result["outlook"] = found._asdict()
     try:
         if json:
             terminal.print_json(result)
@@ -78,29 +90,36 @@ def compare(
             display.show_comparison(result, {name: study.label(name) for name in fits})
     finally:  # A reader who stops early, as `head` does, still wants the report.
         if report:
-            _write_report(study, fits, table, checked, seed, report, title=title, **future)
+            _write_report(analysis, report, title)
 
 
 def forecast(
-    source: str,
+    sources: list[str],
     fitting: Fitting,
     outlook: Outlook,
+    hub: Hub,
     exceed: list[float],
     seed: int | None,
     json: bool,
 ) -> None:
-    """Print one model's forecast."""
+    """Print the forecast of one model, or of the mixture of several."""
     if any(map(pd.isna, exceed)):
         raise ValueError("--exceed must be a number, not nan.")
-    study = prepare([source], fitting, outlook.future, every=False)
+    study = prepare(sources, fitting, outlook.future, every=False)
     future, seed = study.future(outlook, required=True), study.seed(seed)
-    (fitted,) = study.fits(seed).values()
-    ahead = forecasts.forecast(fitted, **future, random_seed=seed)
-    result: Result = _opening(study, seed) | {"model": fitted.model.title}
+    output = check_hub(hub, study.inputs)
+    fits = {study.label(name): fitted for name, fitted in study.fits(seed).items()}
+    first, *others = fits.values()
+    ahead = forecasts.forecast(fits if others else first, **future, random_seed=seed)
+    result: Result = _opening(study, seed) | {"model": "Mixed" if others else first.model.title}
     result |= results.of_forecast(ahead, exceed)
+    result["notes"] += held_pool(ahead, fits)
     # A saved fit was warned of when it was sampled, which this reader may not have seen.
-    if study.saved and (problems := fitted.diagnostics.problems):
-        terminal.complain("Warning", f"{fitted.model.title}: {' '.join(problems)}")
+    for fitted in study.saved.values():
+        if problems := fitted.diagnostics.problems:
+            terminal.complain("Warning", f"{fitted.model.title}: {' '.join(problems)}")
+    if output:
+        write_hub(ahead, hub, output)
     if json:
         terminal.print_json(result)
     else:
@@ -123,7 +142,9 @@ def report(
     output = files.check_output(output, study.inputs)
     future, seed = study.future(outlook, required=False), study.seed(seed)
     fits, table = _rank(study, ranking, seed)
-    found = findings(_write_report(study, fits, table, {}, seed, output, title=title, **future))
+    analysis = _analyse(study, fits, table, {}, seed, future)
+    _write_report(analysis, output, title)
+    found = findings(analysis)
     if json:
         plain = {topic: finding._asdict() for topic, finding in found.items()}
         terminal.print_json(_opening(study, seed) | {"output": str(output), "findings": plain})
@@ -141,12 +162,14 @@ def _opening(study: Study, seed: int) -> Result:
 def _rank(study: Study, ranking: Ranking, seed: int) -> tuple[dict[str, Fit], pd.DataFrame]:
     window = _MIN_OBSERVATIONS if ranking.min_observations is None else ranking.min_observations
     if ranking.lfo:
-        check_min_observations(next(iter(study.models.values())).definition, window)
+        if not isinstance(first := next(iter(study.models.values())).definition, CountDefinition):
+            raise ValueError(f"--lfo cannot be used. {NEEDS_COUNTS}")
+        check_min_observations(first, window)
     else:
         ranking.refuse("without --lfo")
     fits = study.fits(seed)
     terminal.note("Comparing by leave-future-out" if ranking.lfo else "Comparing")
-    return fits, comparison.compare(
+    return fits, comparison.compare_or_list(
         fits,
         bool(ranking.lfo),
         min_observations=window,
@@ -163,24 +186,28 @@ def _check(study: Study, fits: dict[str, Fit], seed: int) -> dict[str, checks.Ch
     return checked
 
 
-def _write_report(
+def _analyse(
     study: Study,
     fits: dict[str, Fit],
     table: pd.DataFrame,
     checked: dict[str, checks.Check],
     seed: int,
-    output: Path,
-    **options: Any,
-) -> Any:
-    """Write the page, and return its analysis; that runs the checks if there are none yet."""
-    from senbd_bayes.reporting.page import write_report
-
-    terminal.note("Drawing the report" if checked else "Checking, and drawing the report")
-    analysis = analyse(
+    future: dict[str, Any],
+) -> Analysis:
+    """Gather the numbers of a report; that runs the checks if there are none yet."""
+    if not checked:
+        terminal.note("Checking")
+    return analyse(
         {study.label(name): fitted for name, fitted in fits.items()},
         random_seed=seed,
         comparison=table.rename(index=study.label),
         checks={study.label(name): result for name, result in checked.items()} or None,
+        **future,
     )
-    files.write(output, lambda path: write_report(analysis, path, **options))
-    return analysis
+
+
+def _write_report(analysis: Analysis, output: Path, title: str | None) -> None:
+    from senbd_bayes.reporting.page import write_report
+
+    terminal.note("Drawing the report")
+    files.write(output, lambda path: write_report(analysis, path, title=title))

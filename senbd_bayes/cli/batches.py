@@ -15,9 +15,10 @@ from senbd_bayes.batch.many import ASSUMED_WORKERS, fit_rows
 from senbd_bayes.batch.series_row import Job, rehearse
 from senbd_bayes.cli import files, terminal
 from senbd_bayes.cli.batch_inputs import Entry, read_entries
+from senbd_bayes.cli.building import ONE_MODEL, model_names, model_options
 from senbd_bayes.cli.ledger import Ledger, open_ledger
 from senbd_bayes.cli.options import Format, Modelling, Sampler, Selection
-from senbd_bayes.cli.study import is_fit, model_names, model_options
+from senbd_bayes.cli.study import is_fit
 from senbd_bayes.errors import DataError
 from senbd_bayes.inference.progress import progress_bar
 from senbd_bayes.inference.seeds import integer_seed
@@ -48,9 +49,14 @@ def batch(
     output = files.check_output(output, [path])
     if is_fit(path):
         raise DataError(f"{source} is a saved fit. Give a table of counts.")
-    (kind,) = model_names(modelling, several=False, every=False)
-    if not issubclass(MODELS[kind], SeriesModel):
-        raise ValueError("batch fits each series on its own. For a network, use senbd fit.")
+    kind, *others = model_names(modelling, several=False, every=False)
+    if others:
+        raise ValueError(ONE_MODEL)
+    if modelling.at_risk or not issubclass(MODELS[kind], SeriesModel):
+        raise ValueError(
+            "batch fits each series on its own, as senbd, hawkes, nbd or nbingarch. For a network, "
+            "a panel, a pool or event times, use senbd fit."
+        )
     model, options, settings = MODELS[kind], model_options(modelling), sampler.given()
     entries = read_entries(path, selection, form, modelling)
     terms: dict[str, Any] = {

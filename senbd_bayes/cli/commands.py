@@ -68,17 +68,18 @@ def compare(
 @app.command()
 @with_groups
 def forecast(
-    data: flags.DataOrFit,
+    data: flags.DataOrFits,
     fitting: flags.Fitting,
     outlook: flags.Outlook,
+    hub: flags.Hub,
     exceed: flags.Exceed = None,
     seed: flags.Seed = None,
     json: flags.Json = False,
 ) -> None:
-    """Forecast the next periods, and the tail of their total."""
+    """Forecast the next periods and the tail of their total, from a model or a mixture."""
     from senbd_bayes.cli import analysis
 
-    analysis.forecast(data, fitting, outlook, exceed or [], seed, json)
+    analysis.forecast(data, fitting, outlook, hub, exceed or [], seed, json)
 
 
 @app.command()

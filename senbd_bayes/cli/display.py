@@ -7,6 +7,8 @@ from senbd_bayes.cli.results import Result
 from senbd_bayes.cli.terminal import heading, say, table, with_flags
 from senbd_bayes.evaluation.verdict_words import HEADLINES
 
+# Rows for more series than this are left to --json.
+_MOST_SERIES = 10
 _ENDS = ("median", "lower", "upper")
 _INTERVAL = ("median", "5%", "95%")
 
@@ -24,6 +26,9 @@ def show_fit(result: Result) -> None:
     """Print a fit's verdict, posterior, MAP, diagnostics and check."""
     _show_verdict(result["excitation"])
     heading("Posterior and MAP")
+    parameters = result["parameters"]
+    if result["nu_name"] == "nu_network" and len(result["data"]["series"]) > _MOST_SERIES:
+        parameters = {name: row for name, row in parameters.items() if not _of_a_series(name)}
     table(
         ["parameter", *_INTERVAL, "MAP", "R-hat", "ESS"],
         (
@@ -33,16 +38,21 @@ def show_fit(result: Result) -> None:
                 number(row["r_hat"], ".3f"),
                 number(row["ess_bulk"], ".0f"),
             ]
-            for name, row in result["parameters"].items()
+            for name, row in parameters.items()
         ),
     )
+    if len(parameters) < len(result["parameters"]):
+        say("--json also gives each series' own values.")
     best, worst = result["map"], result["diagnostics"]
     if "nu" in result["parameters"] or result["nu_moves"]:
         when = "In the last period, nu = {median:.3f} ({lower:.3f} to {upper:.3f}) and "
         say(
             when.format(**result["nu"]) * result["nu_moves"]
-            + f"P(nu < 1) = {result['prob_steady']:.3f}."
+            + f"P({result['nu_name']} < 1) = {result['prob_steady']:.3f}. "
+            + result["steadiness_caveat"]
         )
+    for sentence in result["meaning"]:
+        say(sentence)
     if best:
         figures = (number(best[key], ".2f") for key in ("max_log_likelihood", "aic", "bic"))
         say("Maximum log-likelihood {}, AIC {}, BIC {}.".format(*figures))
@@ -56,8 +66,12 @@ def show_fit(result: Result) -> None:
     )
     for sentence in worst["problems"]:
         say(with_flags(sentence))
-    if checked := result["check"]:
+    if (checked := result["check"]) and checked["tally"]:
         heading("Check against free-running replicates")
+        for sentence in [row["sentence"] for row in checked["tally"]] + checked["notes"]:
+            say(sentence)
+    elif checked:
+        heading(f"Check {_method(result)}")
         labels = _labels(checked["statistics"], "observed")
         table(
             [*labels, "observed", "2.5%", "97.5%", "p-value", "verdict"],
@@ -73,6 +87,14 @@ def show_fit(result: Result) -> None:
             say(sentence)
 
 
+def _of_a_series(parameter: str) -> bool:
+    return "[" in parameter and not parameter.partition("[")[0].endswith("coef")
+
+
+def _method(result: Result) -> str:
+    return "by time rescaling" if "events" in result["data"] else "against free-running replicates"
+
+
 def _labels(rows: list[Result], first_figure: str) -> list[str]:
     """Return the keys that name a row, which come before its figures."""
     keys = list(rows[0])
@@ -82,7 +104,7 @@ def _labels(rows: list[Result], first_figure: str) -> list[str]:
 def _show_verdict(evidence: Result, whose: str = "") -> None:
     heading(f"Excitation{whose}: {evidence['verdict']}")
     say(f"{HEADLINES[evidence['verdict']]} {with_flags(evidence['sentence'])}")
-    if rows := [row for row in evidence["series"] if row["rival"]]:
+    if 0 < len(rows := [row for row in evidence["series"] if row["rival"]]) <= _MOST_SERIES:
         table(
             ["series", "verdict", "best rival", "steady gain", "gain"],
             (
@@ -95,7 +117,9 @@ def _show_verdict(evidence: Result, whose: str = "") -> None:
 
 
 def _findings(checked: Result) -> list[str]:
-    failed = [row["sentence"] for row in checked["statistics"] if not row["passed"]]
+    failed = [
+        row["sentence"] for row in checked["tally"] or checked["statistics"] if not row["passed"]
+    ]
     return (failed or ["Every statistic is within the replicates' range."]) + checked["notes"]
 
 
@@ -115,7 +139,18 @@ def _show_drivers(title: str, result: Result) -> None:
 def show_comparison(result: Result, labels: Mapping[str, str]) -> None:
     """Print the verdict and the ranking, and then each model's nu and checks in that order."""
     _show_verdict(result["excitation"], f" ({labels[result['excitation']['model']]})")
-    criterion, rows = result["ranked_by"], result["comparison"]
+    if result["unranked"]:
+        heading("The models are not ranked")
+        say(result["unranked"])
+    else:
+        _show_ranking(result["ranked_by"], result["comparison"], labels)
+    if outlook := result.get("outlook"):
+        heading(outlook["headline"])
+        say(outlook["detail"])
+    _show_each(result, labels)
+
+
+def _show_ranking(criterion: str, rows: list[Result], labels: Mapping[str, str]) -> None:
     other = "elpd_waic" if criterion == "elpd_loo" else "elpd_loo"
     columns = {criterion: criterion, criterion.replace("elpd", "se"): "se", "elpd_diff": "diff"}
     columns |= {"se_diff": "se", "weight": "weight", other: other, "aic": "AIC", "bic": "BIC"}
@@ -131,7 +166,10 @@ def show_comparison(result: Result, labels: Mapping[str, str]) -> None:
     for row in rows:
         if row["warnings"]:
             say(f"{labels[row['model']]}: {with_flags(row['warnings'])}")
-    fits = {labels[row["model"]]: result["fits"][row["model"]] for row in rows}
+
+
+def _show_each(result: Result, labels: Mapping[str, str]) -> None:
+    fits = {labels[name]: fit for name, fit in result["fits"].items()}
     heading("The branching ratio nu (the process is steady below 1)")
     table(
         ["model", *_INTERVAL, "P(nu < 1)"],
@@ -144,22 +182,35 @@ def show_comparison(result: Result, labels: Mapping[str, str]) -> None:
     )
     if any(fit["nu_moves"] for fit in fits.values()):
         say("A nu that moves is given for the last period, where late reports make it too low.")
+    for caveat in {fit["steadiness_caveat"] for fit in fits.values()} - {""}:
+        say(caveat)
     for label, fit in fits.items():
+        if fit["meaning"]:
+            say(f"{label}: {' '.join(fit['meaning'])}")
         _show_drivers(label, fit)
     if checks := {label: fit["check"] for label, fit in fits.items() if fit["check"]}:
-        _show_checks(checks)
+        _show_checks(checks, _method(result))
 
 
-def _show_checks(checks: dict[str, Result]) -> None:
-    heading("Checks against free-running replicates (p-values; either 2.5% tail fails)")
+def _show_checks(checks: dict[str, Result], method: str) -> None:
+    many = any(checked["tally"] for checked in checks.values())
+    heading(
+        f"Checks {method} ({'series that fail' if many else 'p-values; either 2.5% tail fails'})"
+    )
     rows: dict[str, dict[str, str]] = {}
     for label, checked in checks.items():
-        _, *levels = _labels(checked["statistics"], "observed")
-        for row in checked["statistics"]:
+        _, *levels = _labels(
+            checked["tally"] or checked["statistics"], "failed" if many else "observed"
+        )
+        for row in checked["tally"] or checked["statistics"]:
             cells = rows.setdefault(": ".join([label, *(str(row[key]) for key in levels)]), {})
-            cells[row["statistic"]] = f"{'' if row['passed'] else 'FAIL '}{row['p_value']:.3f}"
-    header = ["model", *next(iter(rows.values()))]
-    table(header, ([name, *cells.values()] for name, cells in rows.items()))
+            figure = str(row["failed"]) if many else f"{row['p_value']:.3f}"
+            cells[row["statistic"]] = f"{'' if row['passed'] else 'FAIL '}{figure}"
+    names = list(dict.fromkeys(name for cells in rows.values() for name in cells))
+    table(
+        ["model", *names],
+        ([label, *(cells.get(name, "-") for name in names)] for label, cells in rows.items()),
+    )
     print()
     for label, checked in checks.items():
         say(f"{label} {'passes' if checked['passed'] else 'fails'}.")
@@ -189,6 +240,16 @@ def show_forecast(result: Result) -> None:
     )
     for sentence in result["notes"]:
         say(sentence)
+    if result["models"]:
+        heading("Each model's own tail, at 99%")
+        table(
+            ["model", "weight", "value at risk", "expected shortfall"],
+            (
+                [str(row["model"]), f"{row['weight']:.2f}"]
+                + [number(row[key], ",.0f") for key in ("value_at_risk", "expected_shortfall")]
+                for row in result["models"]
+            ),
+        )
 
 
 def _show_periods(title: str, rows: list[Result]) -> None:

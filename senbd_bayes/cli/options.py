@@ -98,7 +98,7 @@ class Selection(Group):
 
 @dataclass(frozen=True)
 class Events(Group):
-    """How to count a list of events."""
+    """How to read a list of events."""
 
     events: Annotated[bool | None, _data("Each row is one event.", "--events")] = None
     freq: Annotated[str | None, _data("The period for dated events, such as D, W or MS.")] = None
@@ -109,6 +109,9 @@ class Events(Group):
     partial: Annotated[
         str | None, _data("Partly observed periods at the ends: drop or keep.", metavar="KIND")
     ] = None
+    unit: Annotated[
+        str | None, _data("For dated event times, the unit of tau (days).", metavar="NAME")
+    ] = None
 
 
 @dataclass(frozen=True)
@@ -117,7 +120,10 @@ class Modelling(Group):
 
     model: Annotated[
         list[str] | None,
-        _model("senbd, hawkes, nbd, nbingarch, multisenbd or multihawkes.", metavar="NAME"),
+        _model(
+            "senbd, hawkes, nbd, nbingarch, urn, continuous-senbd or continuous-hawkes.",
+            metavar="NAME",
+        ),
     ] = None
     kernel: Annotated[
         str | None,
@@ -130,7 +136,12 @@ class Modelling(Group):
         list[str] | None, _model("Fix a parameter; repeatable.", metavar="NAME=VALUE")
     ] = None
     presample: Annotated[int | None, _model("First counts that are not scored.", min=0)] = None
-    exposure: Annotated[list[str] | None, _model("The number at risk.", metavar="COLUMN")] = None
+    exposure: Annotated[
+        list[str] | None, _model("What the baseline scales with.", metavar="COLUMN")
+    ] = None
+    at_risk: Annotated[
+        str | None, _model("The pool, for the urn and as the others' exposure.", metavar="COLUMN")
+    ] = None
     covariate: Annotated[
         list[str] | None, _model("A term of the baseline; repeatable.", metavar="COLUMN")
     ] = None
@@ -160,11 +171,17 @@ class Modelling(Group):
 
 @dataclass(frozen=True)
 class Network(Group):
-    """Which series may excite which."""
+    """How several series are related."""
 
     edges: Annotated[
         Path | None,
         _model("A table of 0 and 1: targets in rows, sources in columns.", metavar="FILE"),
+    ] = None
+    pooling: Annotated[str | None, _model("Fit a panel: partial or complete.", metavar="KIND")] = (
+        None
+    )
+    neighbours: Annotated[
+        Path | None, _model("A panel's weights, laid out as --edges.", metavar="FILE")
     ] = None
 
 
@@ -202,9 +219,22 @@ class Ranking(Group):
 class Outlook(Group):
     """What to forecast."""
 
-    horizon: Annotated[int | None, _ahead("The number of periods (5).", min=1)] = None
+    horizon: Annotated[
+        int | None, _ahead("The number of periods, or of units of time (5).", min=1)
+    ] = None
     future: Annotated[
-        Path | None, _ahead("Those periods' exposure and covariates.", metavar="FILE")
+        Path | None, _ahead("Those periods' exposure, pool and covariates.", metavar="FILE")
+    ] = None
+
+
+@dataclass(frozen=True)
+class Hub(Group):
+    """A forecast hub's file."""
+
+    hub: Annotated[Path | None, _ahead("Also write a hubverse table.", metavar="FILE")] = None
+    target: Annotated[str | None, _ahead("Its name for what is counted.", metavar="NAME")] = None
+    reference_date: Annotated[
+        str | None, _ahead("Its horizon 0 (the first period ahead).", metavar="DATE")
     ] = None
 
 
@@ -224,7 +254,6 @@ class Process(Group):
 
 _DATA = "A file, - for standard input, or sp_defaults, earthquakes, flu_1918 or coal_disasters"
 Data = Annotated[str, Argument(help=f"{_DATA}.", metavar="DATA")]
-DataOrFit = Annotated[str, Argument(help=f"{_DATA}; or a saved fit.", metavar="DATA|FIT")]
 DataOrFits = Annotated[list[str], Argument(help=f"{_DATA}; or saved fits.", metavar="DATA|FIT...")]
 
 _OUTPUT = _general("The file to write.", "--output", "-o", metavar="FILE")

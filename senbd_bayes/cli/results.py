@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from senbd_bayes.data.event_record import EventRecord
 from senbd_bayes.data.time_index import format_period
 from senbd_bayes.evaluation.checks import Check
 from senbd_bayes.evaluation.excitation import Excitation
@@ -24,8 +25,13 @@ def records(table: pd.DataFrame) -> list[Result]:
 
 
 def of_data(model: Model) -> Result:
-    """Describe the counts."""
-    counts = model.definition.record.counts
+    """Describe the counts, or the events."""
+    record = model.definition.record
+    if isinstance(record, EventRecord):
+        start, end = map(format_period, record.window)
+        window = {"start": start, "end": end, "unit": record.unit, "description": str(record)}
+        return {"events": record.total} | window
+    counts = record.counts
     return {
         "series": [str(name) for name in counts.columns],
         "periods": len(counts),
@@ -43,7 +49,10 @@ def of_posterior(fit: Fit, checked: Check | None) -> Result:
         "model": fit.model.title,
         "nu": dict(zip(_QUANTILES, nu, strict=True)),
         "nu_moves": "nu_t" in fit.draws.named,
+        "nu_name": fit.draws.definition.nu_name,
         "prob_steady": fit.prob_steady,
+        "steadiness_caveat": fit.draws.steadiness_caveat,
+        "meaning": fit.draws.definition.interpret(fit.draws.named),
         "diagnostics": fit.diagnostics._asdict() | {"problems": fit.diagnostics.problems},
         "check": checked and _of_check(checked),
     }
@@ -63,8 +72,9 @@ def _of_check(checked: Check) -> Result:
     return {
         "passed": checked.passed,
         "statistics": records(checked.table),
+        "tally": None if checked.tally is None else records(checked.tally),
         "exploded": checked.exploded,
-        "notes": checked.sentences[len(checked.table) :],
+        "notes": checked.sentences[len(checked.verdicts) :],
     }
 
 
@@ -96,6 +106,8 @@ def of_forecast(forecast: Forecast, levels: list[float]) -> Result:
         "risk": records(forecast.risk()),
         "share_unsteady": forecast.share_unsteady,
         "exploded": forecast.exploded,
+        "capped": forecast.capped,
+        "models": None if forecast.weights is None else records(forecast.risk_by_model()),
         "notes": forecast.notes,
     }
 

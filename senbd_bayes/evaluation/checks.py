@@ -66,27 +66,28 @@ class Check:
     rescaled: pd.DataFrame | None = None
 
     @property
-    def _verdicts(self) -> pd.DataFrame:
+    def verdicts(self) -> pd.DataFrame:
+        """The rows that decide: the `tally` if there is one, and else the `table`."""
         return self.table if self.tally is None else self.tally
 
     @property
     def passed(self) -> bool:
-        """Whether every statistic passed; in the `tally`, if there is one."""
-        return bool(self._verdicts["passed"].all())
+        """Whether all the `verdicts` passed."""
+        return bool(self.verdicts["passed"].all())
 
     @property
     def sentences(self) -> list[str]:
         """A plain sentence for each statistic, and one on any replicates that exploded."""
         if not self.exploded:
-            return self._verdicts["sentence"].tolist()
+            return self.verdicts["sentence"].tolist()
         return [
-            *self._verdicts["sentence"],
+            *self.verdicts["sentence"],
             f"{self.exploded} of {len(self.replicates)} replicates exploded, reaching "
             f"{EXPLOSION_LIMIT:g} events in a period. They are counted, each up to that period.",
         ]
 
     def __repr__(self) -> str:
-        numbers = self._verdicts.drop(columns="sentence").to_string(float_format="{:.3f}".format)
+        numbers = self.verdicts.drop(columns="sentence").to_string(float_format="{:.3f}".format)
         return "\n".join([numbers, *self.sentences])
 
 

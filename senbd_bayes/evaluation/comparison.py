@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import arviz_stats
 import numpy as np
@@ -88,14 +89,31 @@ def compare(
 
 
 def check_same_data(fits: Mapping[str, Fit]) -> None:
-    """Refuse fits that do not score the same counts in the same periods."""
+    """Refuse fits that do not score the same data in the same way."""
+    if reason := why_unranked(fits):
+        raise DataError(reason)
+
+
+def why_unranked(fits: Mapping[str, Fit]) -> str:
+    """Refuse fits of different data. If they only read it differently, return the reason."""
     (first_name, first), *others = ((name, draws_of(fit).definition) for name, fit in fits.items())
     for name, definition in others:
         if reason := first.difference_from(definition):
-            raise DataError(
-                f"{first_name!r} and {name!r} cannot be compared, as they score different data: "
-                f"{reason}."
-            )
+            raise DataError(f"{first_name!r} and {name!r} are fits of different data: {reason}.")
+    for name, definition in others:
+        if reason := first.mismatch_with(definition):
+            return f"{first_name!r} and {name!r} cannot be compared: {reason}."
+    return ""
+
+
+def compare_or_list(fits: Mapping[str, Fit], lfo: bool = False, **options: Any) -> pd.DataFrame:
+    """Do as `compare` does; but list fits that it cannot rank, with no figures and the reason."""
+    if not (reason := why_unranked(fits)):
+        return compare(fits, lfo, **options)
+    columns = dict.fromkeys(["elpd_diff", "se_diff", "weight"], np.nan) | {"warnings": ""}
+    table = pd.DataFrame(columns, index=pd.Index(list(fits), name="model"))
+    table.attrs = {"ranked_by": None, "unranked": reason}
+    return table
 
 
 def _contrasts(results: dict[str, ELPDData]) -> dict[str, np.ndarray]:

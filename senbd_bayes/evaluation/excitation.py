@@ -13,6 +13,7 @@ import pandas as pd
 from senbd_bayes.evaluation import verdict_words as words
 from senbd_bayes.evaluation.verdict_words import AMBIGUOUS, FOUND, NOT_FOUND, NOT_TESTED, Case
 from senbd_bayes.fits.draws import Draws, median_and_interval
+from senbd_bayes.fits.event_protocol import EventDefinition
 from senbd_bayes.fits.fit import Fit, draws_of
 from senbd_bayes.fits.protocol import CountDefinition, Values, rows_in
 from senbd_bayes.process.rivals import REQUIRED_GAIN, Weighing, weigh_excitation
@@ -60,7 +61,7 @@ def excitation(fit: Fit) -> Excitation:
     ----------
     fit : Fit
         Every rival has its exposure, covariates and seasons. Each of several series is judged on
-        its own past, with the others' excitation as known.
+        its own past, with the others' excitation as known. Event times are judged after binning.
 
     Returns
     -------
@@ -68,14 +69,17 @@ def excitation(fit: Fit) -> Excitation:
         The `verdict`, a `sentence`, and the figures in `table` and `rivals`.
     """
     draws = draws_of(fit)
-    cases, record = _cases(draws), draws.process.record
+    if isinstance(draws.definition, EventDefinition):
+        cases, series = [_binned_case(draws, draws.definition)], pd.Index(["events"], name="series")
+    else:
+        cases, series = _cases(draws), draws.process.record.series
     weighings = [case.weighing for case in cases if case.weighing]
     verdict = _verdict(weighings)
     rows = [_row(case) for case in cases]
-    table = pd.DataFrame(rows, index=record.series)
+    table = pd.DataFrame(rows, index=series)
     scores = [
         (name, rival.name, *(getattr(rival, key) - rivals[0].without_excitation for key in _SCORES))
-        for name, case in zip(record.series, cases, strict=True)
+        for name, case in zip(series, cases, strict=True)
         for rivals in [case.weighing.rivals if case.weighing else ()]
         for rival in rivals
     ]
@@ -87,6 +91,8 @@ def excitation(fit: Fit) -> Excitation:
 
 def is_testable(fit: Fit) -> bool:
     """Return whether the model leaves the question open for any series."""
+    if isinstance(fit.draws.definition, EventDefinition):
+        return bool(np.ptp(fit.draws.nu))
     return not all(_assumptions(fit.draws, _own_nu(fit.draws)))
 
 
@@ -112,7 +118,7 @@ def _row(case: Case) -> dict[str, object]:
         "steady_gain": weighing.steady_gain if weighing else np.nan,
         "rival": weighing.best_rival.name if weighing else "",
         **dict(zip(("nu", "nu_lower", "nu_upper"), case.nu, strict=True)),
-        "sentence": words.of_case(verdict, case),
+        "sentence": words.of_case(verdict, case) + case.remark,
     }
 
 
@@ -138,6 +144,15 @@ def _cases(draws: Draws) -> list[Case]:
         figures = median_and_interval(nu[:, i], 0.9).tolist()
         cases.append(Case(weighing, assumption, figures, moves, drifts, record.index))
     return cases
+
+
+def _binned_case(draws: Draws, definition: EventDefinition) -> Case:
+    """Weigh the counts of short periods, as the rivals know nothing of event times."""
+    counts, figures = definition.binned(), median_and_interval(draws.nu, 0.9).tolist()
+    if not np.ptp(draws.nu):
+        return Case(None, words.FIXED_NU.format(draws.nu[0]), figures, False, False, counts.index)
+    weighing = weigh_excitation(counts.to_numpy(float))
+    return Case(weighing, "", figures, False, False, counts.index, words.BINNED.format(len(counts)))
 
 
 def _own_nu(draws: Draws) -> np.ndarray:

@@ -23,6 +23,10 @@ NO_BASELINE = (
     "With M0 at 0 every event follows from earlier ones, so the model assumes the answer. Free M0 "
     "to test it."
 )
+BINNED = (
+    " This judges the events as counts of {:,} equal periods, and misses offspring that are much "
+    "quicker than a period. Any argument named here is for a model of the counts from bin_events."
+)
 _NO_PROOF = (
     "That is no proof of contagion: a short-lived common cause looks the same, and "
     'drift="reverting" fits that account.'
@@ -48,6 +52,7 @@ class Case(NamedTuple):
     nu_moves: bool
     drifts: bool
     index: pd.Index
+    remark: str = ""
 
 
 def of_case(verdict: str, case: Case) -> str:

@@ -151,7 +151,7 @@ def read_columns(
             f"{n:,} of {values.size:,} counts {'is' if n == 1 else 'are'} missing, the first at "
             f"{format_period(first)}. {_NOT_ZERO}"
         )
-    several = table.keys or pd.api.types.is_list_like(count)
+    several = table.keys or pd.api.types.is_list_like(count) or len(names) > 1
     return Reading(counts if several else counts.iloc[:, 0], _frame(reals, cells, table.keys))
 
 

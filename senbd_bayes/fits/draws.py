@@ -65,7 +65,7 @@ class Draws:
         low, high = np.quantile(self.nu, [0.05, 0.95])
         if len(self.definition.terms_index) > _SHORT or not (low < min(high, 1) and high > 0.5):
             return ""
-        return "A series this short tends to understate ν, so P(ν < 1) is somewhat optimistic."
+        return "A series this short tends to understate nu, so P(nu < 1) is somewhat optimistic."
 
     def spread(self, count: int) -> Values:
         """Return the stated values of draws spread evenly, repeating if they are few."""

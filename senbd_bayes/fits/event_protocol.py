@@ -1,6 +1,7 @@
 """All that code after a fit may know of a model of event times."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ import xarray as xr
 from senbd_bayes.data.event_record import EventRecord
 from senbd_bayes.data.record import time_coordinate
 from senbd_bayes.data.time_index import format_period
+from senbd_bayes.fits.draws import median_and_interval
 from senbd_bayes.fits.protocol import Definition, Values, rows_in
 from senbd_bayes.process.clusters import excess_at
 from senbd_bayes.process.event_terms import score_draws
@@ -28,6 +30,27 @@ class EventDefinition(Definition):
     counts_name = "events"
     record: EventRecord
     clustered: bool
+    interpreted = "How soon events follow"
+
+    @property
+    def subject(self) -> str:
+        """The number of events."""
+        return f"{self.record.total:,} events"
+
+    def horizon_words(self, horizon: Any) -> str:
+        """Give the window's length with its unit."""
+        length, unit = self.record.length_of(horizon), self.record.unit
+        if length == 1:
+            return f"the next {unit[:-1] if unit else 'unit of time'}"
+        return f"the next {length:,g} {unit or 'units of time'}"
+
+    def interpret(self, named: Mapping[str, np.ndarray]) -> list[str]:
+        """Give tau with its unit."""
+        median, lower, upper = (f"{end:.3g}" for end in median_and_interval(named["tau"], 0.9))
+        return [
+            f"The mean delay from an event to one that follows it, tau, is {median} "
+            f"{self.record.unit or 'units of time'} (90% interval {lower} to {upper})."
+        ]
 
     @property
     def data_line(self) -> str:
@@ -76,7 +99,7 @@ class EventDefinition(Definition):
         return np.array([np.sum(sizes[:n] * np.exp(-ages[:n] / tau)) for tau, n in recent])
 
     def difference_from(self, other: Definition) -> str | None:
-        """Require the same events, window and unit, and one reading of simultaneous events."""
+        """Require the same events, window and unit."""
         if not isinstance(other, EventDefinition):
             return "only one is a model of event times. Compare each with models of its own kind"
         mine, theirs = self.record, other.record
@@ -86,7 +109,12 @@ class EventDefinition(Definition):
             return "their windows differ. Give both the same start and end"
         if mine.unit != theirs.unit:
             return f"one has time in {mine.unit} and one in {theirs.unit}. Give both the same unit"
-        if self.clustered != other.clustered and (shared := mine.sizes > 1).any():
+        return None
+
+    def mismatch_with(self, other: Definition) -> str | None:
+        """Require one reading of simultaneous events."""
+        mine, differs = self.record, getattr(other, "clustered", None) != self.clustered
+        if differs and (shared := mine.sizes > 1).any():
             return (
                 f"several events fall at {format_period(mine.times[shared.argmax()])} "
                 f"({shared.sum():,} such time{'s' * int(shared.sum() > 1)} in all), through ties "

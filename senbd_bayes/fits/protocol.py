@@ -18,6 +18,7 @@ from senbd_bayes.data.time_index import format_period
 from senbd_bayes.fits.estimate import Criteria, MapEstimate
 from senbd_bayes.inference.parameter import Parameter
 from senbd_bayes.inference.sampling import Sample
+from senbd_bayes.process.arguments import check_count
 from senbd_bayes.process.distributions import Family
 from senbd_bayes.process.dynamics import Drivers, Dynamics
 from senbd_bayes.process.kernels import KERNELS
@@ -40,6 +41,13 @@ class Definition(ABC):
     counts_name = "counts"
     # What readers call the result of `nu_now`.
     nu_name = "nu"
+    # A heading for the sentences of `interpret`.
+    interpreted = ""
+
+    @property
+    @abstractmethod
+    def subject(self) -> str:
+        """A short name for the data."""
 
     @property
     @abstractmethod
@@ -87,6 +95,11 @@ class Definition(ABC):
         """Return how each of those moves."""
         return {}
 
+    def horizon_words(self, horizon: Any) -> str:
+        """Name the span that a forecast covers, or refuse it."""
+        horizon = check_count("horizon", horizon)
+        return "the next period" if horizon == 1 else f"the next {horizon:,} periods"
+
     @property
     def future_needs(self) -> tuple[str, ...]:
         """The arguments of `forecast` that the model cannot do without."""
@@ -119,7 +132,11 @@ class Definition(ABC):
 
     @abstractmethod
     def difference_from(self, other: "Definition") -> str | None:
-        """Say why the two likelihoods cannot be compared, and what to do; None if they can."""
+        """Say how the two models' data differ, and what to do; None if they are the same."""
+
+    def mismatch_with(self, other: "Definition") -> str | None:
+        """Say why two likelihoods of the same data cannot be compared; None if they can."""
+        return None
 
     @property
     @abstractmethod
@@ -173,6 +190,7 @@ class CountDefinition(Definition):
     record: Record
     family: Family
     kernel: Kernel | None
+    exposure: np.ndarray | None = None
 
     @abstractmethod
     def drivers(self, stated: Values, periods: slice) -> Drivers:
@@ -209,6 +227,11 @@ class CountDefinition(Definition):
     def sample(self, seed: int, options: Mapping[str, Any], progress: str | None = None) -> Sample:
         """Draw from the posterior."""
         raise ValueError(self.no_refit)
+
+    @property
+    def subject(self) -> str:
+        """The name of the one series, or the number of several."""
+        return self.record.subject
 
     @property
     def data_line(self) -> str:

@@ -14,6 +14,7 @@ from senbd_bayes.data.limits import MIN_PERIODS
 from senbd_bayes.data.neighbours import Neighbours
 from senbd_bayes.data.record import Record
 from senbd_bayes.errors import DataError
+from senbd_bayes.fits.draws import median_and_interval
 from senbd_bayes.fits.protocol import Values
 from senbd_bayes.inference.coordinates import Coordinates
 from senbd_bayes.inference.optimiser import approach
@@ -44,6 +45,7 @@ class PanelRecipe(CountRecipe):
     pilot: Pilot | None = None
 
     nu_name = "nu_network"
+    interpreted = "What the series share"
 
     # ---- Parameters and priors
 
@@ -204,6 +206,26 @@ class PanelRecipe(CountRecipe):
     def nu_by_series(self, named: Mapping[str, np.ndarray]) -> np.ndarray | None:
         """Return nu, unless all series share it."""
         return named["nu"] if "nu" in self.varied else None
+
+    def interpret(self, named: Mapping[str, np.ndarray]) -> list[str]:
+        """Give the typical nu, how far the series differ, and what passes between them."""
+
+        def figure(draws: np.ndarray) -> str:
+            return "{:.3g} (90% interval {:.3g} to {:.3g})".format(*median_and_interval(draws, 0.9))
+
+        which = "a typical" if "nu" in self.varied else "any"
+        sentences = [f"In {which} series, nu is {figure(named[self._shared('nu')])}."]
+        if "nu" in self.varied:
+            medians = np.median(named["nu"], axis=0)
+            sentences.append(
+                f"The series' own run from {medians.min():.3g} to {medians.max():.3g}."
+            )
+        if self.neighbours:
+            sentences.append(
+                f"An event is also directly followed by {figure(named['spread'] * self._reach)} in "
+                "the other series together, on average over the sources."
+            )
+        return sentences
 
     def equations(self) -> list[str]:
         """Also say how the series differ."""

@@ -42,6 +42,7 @@ class UrnRecipe(CountRecipe):
     kernel: Kernel
 
     level = "p0"
+    interpreted = "Default probability and default correlation"
 
     @property
     def typical_pool(self) -> float:

@@ -2,21 +2,23 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from senbd_bayes.errors import ReliabilityWarning
-from senbd_bayes.evaluation.checks import Check, check
-from senbd_bayes.evaluation.comparison import compare
+from senbd_bayes.evaluation.checks import MANY_SERIES, Check, check
+from senbd_bayes.evaluation.comparison import compare_or_list
 from senbd_bayes.evaluation.excitation import Excitation, excitation, is_testable
 from senbd_bayes.evaluation.one_step import OneStep, one_step
 from senbd_bayes.fits.estimate import MapEstimate
 from senbd_bayes.fits.fit import Fit
-from senbd_bayes.fits.protocol import Values, rows_in
+from senbd_bayes.fits.protocol import CountDefinition, Values, rows_in
 from senbd_bayes.inference.seeds import Seed, integer_seed
+from senbd_bayes.reporting.outlook import Outlook, look_ahead
 from senbd_bayes.reporting.sensitivity import power_scaling
 
 # Each replicate is refitted, so long data gets fewer than the usual thousand.
@@ -25,12 +27,32 @@ _REPLICATED_COUNTS = 2_000_000
 
 @dataclass(frozen=True, eq=False)
 class Analysis:
-    """Fits of the same counts, best first, with their comparison and checks."""
+    """Fits of the same data, best first, with their comparison and checks.
+
+    `future` holds the arguments of `forecast` that describe the coming periods.
+    """
 
     fits: dict[str, Fit]
     comparison: pd.DataFrame
     checks: Mapping[str, Check]
     seed: int
+    horizon: Any = 5
+    future: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def unranked(self) -> str:
+        """Why the fits are in no order of merit; empty if they are."""
+        return self.comparison.attrs.get("unranked", "")
+
+    @property
+    def horizon_words(self) -> str:
+        """The span of the forecast."""
+        return self.fits[self.best].draws.definition.horizon_words(self.horizon)
+
+    @cached_property
+    def outlook(self) -> Outlook:
+        """The forecast."""
+        return look_ahead(self.fits, self.comparison, self.horizon, self.future, self.seed)
 
     @property
     def best(self) -> str:
@@ -77,6 +99,8 @@ def analyse(
     random_seed: Seed = None,
     comparison: pd.DataFrame | None = None,
     checks: Mapping[str, Check] | None = None,
+    horizon: Any = 5,
+    **future: Any,
 ) -> Analysis:
     """Compare and check the fits, unless `comparison` and `checks` already hold the results."""
     named = {fits.model.title: fits} if isinstance(fits, Fit) else fits
@@ -88,16 +112,24 @@ def analyse(
         )
     first = next(iter(named.values()))
     seed = first.draws.seed if random_seed is None else integer_seed(random_seed)
-    replicates = int(
-        np.clip(_REPLICATED_COUNTS // first.draws.process.record.values.size, 200, 1000)
-    )
+    first.draws.definition.horizon_words(horizon)  # Refuses a bad one before the long work.
+    replicates = _replicates(first)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ReliabilityWarning)  # The findings say the same.
         if comparison is None:
-            comparison = compare(named, lfo, random_seed=seed)
+            comparison = compare_or_list(named, lfo, random_seed=seed)
         if checks is None:
             checks = {name: check(fit, seed, replicates=replicates) for name, fit in named.items()}
-    return Analysis({name: named[name] for name in comparison.index}, comparison, checks, seed)
+    ranked = {name: named[name] for name in comparison.index}
+    return Analysis(ranked, comparison, checks, seed, horizon, future)
+
+
+def _replicates(fit: Fit) -> int | None:
+    """Return how many replicates a check can afford; None leaves that to `check`."""
+    definition = fit.draws.definition
+    if not isinstance(definition, CountDefinition) or len(definition.record.series) > MANY_SERIES:
+        return None
+    return int(np.clip(_REPLICATED_COUNTS // definition.record.values.size, 200, 1000))
 
 
 def featured(ranked: Mapping[str, Fit]) -> str:
@@ -111,8 +143,9 @@ def featured(ranked: Mapping[str, Fit]) -> str:
 
 
 def mode_of(fit: Fit) -> MapEstimate | None:
-    """Return the MAP, unless there is a path: the joint mode of one is nothing like its draws."""
-    return None if fit.draws.definition.paths else fit.draws.definition.find_map()
+    """Return the MAP, unless there is a path or pooling, whose joint mode is unlike the draws."""
+    definition = fit.draws.definition
+    return None if len(definition.estimated) > len(definition.free) else definition.find_map()
 
 
 def has_branching(fit: Fit) -> bool:

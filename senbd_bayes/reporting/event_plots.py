@@ -40,7 +40,7 @@ def plot_intensity(fit: Fit, definition: EventDefinition, ax: Target, series: Ha
     times, events = np.split(canvas.time_axis(one, middles.append(record.times)), [count])
     if few:
         size = 6 * np.sqrt(record.sizes / record.sizes.min()).clip(max=4)
-        one.scatter(events, np.zeros(events.size), size**2, INK, "|", lw=0.7, label="Events")
+        one.scatter(events, np.zeros(events.size), size**2, INK, marker="|", lw=0.7, label="Events")
     else:
         observed = record.counts_between(edges) / width
         one.plot(times, observed, "o", color=INK, ms=2.2, label="Observed", zorder=4)

@@ -25,7 +25,8 @@ _MOST_LAGS = 60
 def plot_nu(fit: Fit, *, ax: Target = None) -> Figure:
     """Plot the prior and posterior of the branching ratio, with the critical line at 1.
 
-    If nu moves, this plots its path `nu_t` over the scored periods, with 50% and 90% bands.
+    If nu moves, this plots its path `nu_t` over the scored periods, with 50% and 90% bands. For
+    a panel it is `nu_network`, or the typical series' path.
 
     Parameters
     ----------
@@ -44,7 +45,7 @@ def plot_nu(fit: Fit, *, ax: Target = None) -> Figure:
         (one,) = canvas.panels(ax, 1, canvas.WIDE)
         _draw_path(one, fit)
         return canvas.figure_of(one)
-    nu = fit.draws.named["nu"]
+    nu = fit.draws.nu
     if not np.ptp(nu):
         raise ValueError(f"nu is fixed at {nu[0]:g}, so it has no posterior to plot.")
     (one,) = canvas.panels(ax, 1, canvas.HALF)
@@ -55,11 +56,12 @@ def plot_nu(fit: Fit, *, ax: Target = None) -> Figure:
     inside = (lower <= grid) & (grid <= upper)
     one.fill_between(grid[inside], density[inside], color=BLUE, alpha=0.2, lw=0, label="90%")
     if (prior := prior_draws(fit)) is not None:
-        one.plot(*_density(prior["nu"], top), color=GREY, lw=1.5, label="Prior")
+        one.plot(*_density(spec.nu_now(prior), top), color=GREY, lw=1.5, label="Prior")
     one.axvline(1, color=RED, lw=1.2, ls="--", label="Critical")
     one.set(xlim=(0, top), ylim=(0, None))
     title = f"{fit.model.title}: P(ν < 1) {chance(fit.prob_steady)}"
-    canvas.dress(one, title, "Branching ratio ν", "Density")
+    short = " (short series understate it)" * bool(fit.draws.steadiness_caveat)
+    canvas.dress(one, title, f"Branching ratio ν{short}", "Density")
     canvas.legend_below(one, drop=36)
     return canvas.figure_of(one)
 

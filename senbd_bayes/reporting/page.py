@@ -2,25 +2,27 @@
 
 import os
 from collections.abc import Callable, Mapping
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import jinja2
 
 from senbd_bayes.data.writing import replace_file
+from senbd_bayes.fits.event_protocol import EventDefinition
 from senbd_bayes.fits.fit import Fit
+from senbd_bayes.fits.protocol import Definition
 from senbd_bayes.inference.seeds import Seed
-from senbd_bayes.process.arguments import check_count
 from senbd_bayes.reporting.analysis import Analysis, analyse
 from senbd_bayes.reporting.sections import (
     branching,
     checks,
     comparison,
+    events,
     excitation,
     fitted,
     outlook,
     parameters,
+    pooled,
     priors,
     repeating,
     sampling,
@@ -30,20 +32,22 @@ from senbd_bayes.reporting.sections import (
 from senbd_bayes.reporting.sections.parts import Parts
 
 
-def _sections(horizon: int, given: Mapping[str, Any]) -> list[Callable[[Analysis], Parts]]:
+def _sections(definition: Definition) -> list[Callable[[Analysis], Parts]]:
     """Return the sections in the order of reading."""
+    timed = isinstance(definition, EventDefinition)
     return [
         summary.section,
-        fitted.section,
+        pooled.section,
+        events.fitted if timed else fitted.section,
         excitation.section,
         verdict.section,
         branching.section,
         parameters.section,
         comparison.section,
-        checks.section,
+        events.checks if timed else checks.section,
         sampling.section,
         priors.section,
-        partial(outlook.section, horizon=horizon, given=given),
+        outlook.section,
         repeating.section,
     ]
 
@@ -53,11 +57,12 @@ def report(
     path: str | os.PathLike[str],
     *,
     title: str | None = None,
-    horizon: int = 5,
+    horizon: Any = 5,
     exposure: Any = None,
     covariates: Any = None,
     nu_covariates: Any = None,
     future: Mapping[str, Any] | None = None,
+    at_risk: Any = None,
     lfo: bool = False,
     random_seed: Seed = None,
 ) -> Path:
@@ -69,16 +74,16 @@ def report(
     Parameters
     ----------
     fits : Fit or dict of Fit
-        One fit, or fits of the same counts by name.
+        One fit, or fits of the same data by name.
     path : str or path
         The file. One that exists is replaced only once the new one is whole.
     title : str, optional
         The page's heading; by default it names the counts.
     horizon : int, default 5
-        The periods that the best model forecasts.
-    exposure, covariates, nu_covariates, future : optional
-        Future values, as for `forecast`. If the best model needs them and they are not
-        given, the page says so in place of the forecast.
+        The periods to forecast, from the mixture of the models; for event times, a window.
+    exposure, covariates, nu_covariates, future, at_risk : optional
+        Future values, as for `forecast`. A model that lacks one that it needs is left out of the
+        forecast, and the page says so.
     lfo : bool, default False
         Rank the models by leave-future-out in place of PSIS-LOO.
     random_seed : int or numpy.random.Generator, optional
@@ -89,34 +94,28 @@ def report(
     pathlib.Path
         The file that was written.
     """
-    check_count("horizon", horizon)
     given = {"exposure": exposure, "covariates": covariates, "nu_covariates": nu_covariates}
+    given |= {"future": future, "at_risk": at_risk, "horizon": horizon}
 
     # The work is done in here so that a wrong path is refused before it, not after.
     def write(file: Path) -> None:
-        analysis = analyse(fits, lfo=lfo, random_seed=random_seed)
-        file.write_bytes(_render(analysis, title, horizon, given | {"future": future}))
+        file.write_bytes(_render(analyse(fits, lfo=lfo, random_seed=random_seed, **given), title))
 
     replace_file(path, write)
     return Path(path).expanduser()
 
 
 def write_report(
-    analysis: Analysis,
-    path: str | os.PathLike[str],
-    *,
-    title: str | None = None,
-    horizon: int = 5,
-    **given: Any,
+    analysis: Analysis, path: str | os.PathLike[str], *, title: str | None = None
 ) -> Path:
     """Do as `report` does, from an analysis that is already made."""
-    page = _render(analysis, title, check_count("horizon", horizon), given)
+    page = _render(analysis, title)
     replace_file(path, lambda file: file.write_bytes(page))
     return Path(path).expanduser()
 
 
-def _render(analysis: Analysis, title: str | None, horizon: int, given: Mapping[str, Any]) -> bytes:
-    definition = analysis.fits[analysis.best].draws.process
+def _render(analysis: Analysis, title: str | None) -> bytes:
+    definition = analysis.fits[analysis.best].draws.definition
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("senbd_bayes.reporting", "."),
         autoescape=True,
@@ -125,9 +124,9 @@ def _render(analysis: Analysis, title: str | None, horizon: int, given: Mapping[
         lstrip_blocks=True,
     )
     page = environment.get_template("report.html.jinja").render(
-        title=f"Bayesian analysis of {definition.record.subject}" if title is None else title,
+        title=f"Bayesian analysis of {definition.subject}" if title is None else title,
         data=definition.data_line,
-        parts=[part for section in _sections(horizon, given) for part in section(analysis)],
+        parts=[part for section in _sections(definition) for part in section(analysis)],
         kind=lambda part: type(part).__name__,
     )
     return page.encode(errors="replace")

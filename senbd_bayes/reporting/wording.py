@@ -13,6 +13,9 @@ STATISTIC_NAMES = {
     "acf1": "Autocorrelation",
     "max": "Largest count",
     "zeros": "Number of zeros",
+    "waits": "Shape of the waits",
+    "drift": "Evenness over time",
+    "singles": "Number of single events",
 }
 
 

@@ -11,13 +11,10 @@ from senbd_bayes.fits.fit import Fit
 from senbd_bayes.fits.own import OwnModel
 from senbd_bayes.fits.protocol import FittedModel
 from senbd_bayes.fits.saving import FORMAT_VERSION, VERSION_KEY, restore, saved_name
-from senbd_bayes.models.catalogue import EVENT_MODELS, MODELS
-from senbd_bayes.models.panel import Panel
-from senbd_bayes.models.urn import Urn
+from senbd_bayes.models.catalogue import MODELS
 from senbd_bayes.storage.migrations import MIGRATIONS
 
-_OTHERS = {saved_name(kind): kind for kind in (Panel, Urn, OwnModel)}
-_CLASSES: dict[str, type[FittedModel]] = {**MODELS, **EVENT_MODELS, **_OTHERS}
+_CLASSES: dict[str, type[FittedModel]] = MODELS | {saved_name(OwnModel): OwnModel}
 
 
 def load(path: str | os.PathLike[str]) -> Fit[Any]:

@@ -13,10 +13,10 @@ NETWORK = "sp_defaults --count investment_grade --count speculative_grade"
 SP = sb.load_dataset("sp_defaults")
 
 
-def test_the_demo_prints_and_reports_from_one_computation(senbd, monkeypatch):
+def test_compare_prints_and_reports_from_one_computation(senbd, monkeypatch):
     from senbd_bayes.reporting import analysis
 
-    for name in ("check", "compare"):
+    for name in ("check", "compare_or_list"):
         monkeypatch.setattr(analysis, name, pytest.fail)
     out = senbd("compare sp_defaults --end 2020 --seed 1 --report report.html")
     assert "40 periods from 1981 to 2020" in out

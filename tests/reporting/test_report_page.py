@@ -1,33 +1,16 @@
 import base64
 from dataclasses import replace
-from html.parser import HTMLParser
 from xml.etree import ElementTree
 
 import matplotlib
 import numpy as np
 import pytest
 from matplotlib import pyplot
+from pages import Page
 
 import senbd_bayes as sb
 from senbd_bayes.reporting.findings import findings
 from senbd_bayes.reporting.page import write_report
-
-
-class Page(HTMLParser):
-    def __init__(self, path):
-        super().__init__()
-        self.tags, self.text = [], ""
-        self.feed(path.read_text(encoding="utf-8"))
-        self.text = " ".join(self.text.split())
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.append((tag, dict(attributes)))
-
-    def handle_data(self, data):
-        self.text += f" {data}"
-
-    def all(self, tag):
-        return [attributes for name, attributes in self.tags if name == tag]
 
 
 @pytest.fixture(scope="module")
@@ -45,7 +28,9 @@ def test_the_page_holds_the_findings_and_the_numbers(page, sp_analysis):
     )
     assert "beta on a bound" in page.text
     assert f"{sp_analysis.comparison.loc['hawkes', 'aic']:,.1f}" in page.text
-    forecast = sb.forecast(fit, 5, random_seed=1)
+    forecast = sb.forecast(sp_analysis.fits, 5, random_seed=1)
+    for name, tail in forecast.risk_by_model().iterrows():
+        assert f"{name} {tail['weight']:.0%} {tail['value_at_risk']:,.0f}" in page.text
     assert "2025 {:.3g} {:.0f} {:.0f} to {:.0f}".format(*forecast.summary().iloc[-1]) in page.text
     assert f"99% {forecast.risk().loc[0.99, 'value_at_risk']:,.0f}" in page.text
     assert " ".join(repr(fit.model).split()) in page.text
@@ -84,7 +69,7 @@ def test_a_network_is_reported_and_names_stay_text(network_analysis, tmp_path):
     assert "branching[_lead, <b>]" not in page.text
     total = sb.forecast(network_analysis.fits["network"], 5, random_seed=1).total()
     median = np.quantile(total, 0.5, method="inverted_cdf")
-    assert f"median total of {median} events in 3 series" in page.text
+    assert f"median total of {median} events" in page.text
     (heat_map,) = [image for image in page.all("img") if image["alt"].startswith("Heat map")]
     svg = ElementTree.fromstring(base64.b64decode(heat_map["src"].partition(",")[2]))
     assert {"_lead", "$\\x$", "<b>"} <= set(svg.itertext())
@@ -94,12 +79,37 @@ def test_the_forecast_waits_for_future_exposure(quick_fit, quick_analysis, sp_co
     fit = quick_fit(sb.NBD, sp_counts, exposure=np.linspace(1, 5, 40))
     analysis, path = quick_analysis({"grown": fit}), tmp_path / "a.html"
     assert "“grown” needs the future exposure" in Page(write_report(analysis, path)).text
-    page = Page(write_report(analysis, path, horizon=2, exposure=[5, 6]))
+    page = Page(write_report(replace(analysis, horizon=2, future={"exposure": [5, 6]}), path))
     assert "Over the next 2 periods" in page.text
 
 
+def test_a_model_that_lacks_its_future_is_left_out_of_the_mixture(
+    quick_fit, quick_analysis, sp_counts, sp_fits
+):
+    grown = quick_fit(sb.NBD, sp_counts, exposure=np.linspace(100, 500, 40))
+    analysis = quick_analysis({"grown": grown, "senbd": sp_fits["senbd"], "nbd": sp_fits["nbd"]})
+    assert set(analysis.outlook.ahead.models) == {"senbd", "nbd"}
+    assert "“grown” needs the future exposure" in findings(analysis)["risk"].detail
+    pooled = replace(analysis, horizon=1, future={"at_risk": 500})
+    found, value = findings(pooled)["risk"], pooled.outlook.ahead.risk(0.99).iloc[0, 0]
+    assert len(pooled.outlook.ahead.models) == 3
+    assert f"the next period is {value}, or {value / 500:.1%} of the pool" in found.headline
+    assert "held at its last size, 500" in found.detail
+
+
+def test_a_doubtful_tail_says_so_in_its_headline(sp_analysis, sp_fits):
+    idata = sp_fits["senbd"].idata.copy(deep=True)
+    idata["posterior"]["nu"].values[:] = 2.0
+    fits = sp_analysis.fits | {"senbd": sb.Fit(sp_fits["senbd"].model, idata)}
+    table = sp_analysis.comparison.assign(weight=1 / 3)
+    found = findings(replace(sp_analysis, fits=fits, comparison=table))["risk"]
+    assert found.caution and "not steady" in found.headline and "-fold" in found.headline
+    calm = replace(sp_analysis, fits={"nbd": fits["nbd"]}, comparison=table.loc[["nbd"]])
+    assert "but" not in findings(calm)["risk"].headline
+
+
 def test_sections_come_with_their_subject(page, moving_fit, quick_analysis, tmp_path):
-    assert "Who excites whom" not in page.text and "Each series" not in page.text
+    assert "Who excites whom" not in page.text and "Each series " not in page.text
     assert "defaults ambiguous" in page.text
     analysis, path = quick_analysis({"moving": moving_fit}), tmp_path / "a.html"
     moving = Page(write_report(analysis, path))
@@ -133,7 +143,7 @@ def test_bad_input_leaves_the_old_page(sp_fits, sp_analysis, weekly_fit, tmp_pat
         with pytest.raises(ValueError, match=message):
             sb.report(fits, path, **options)
     with pytest.raises(ValueError, match="fitted without exposure"):
-        write_report(sp_analysis, path, exposure=1)
+        write_report(replace(sp_analysis, future={"exposure": 1}), path)
     with pytest.raises(ValueError, match="folder that exists"):
         sb.report(fit, tmp_path / "absent" / "a.html")
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]

@@ -11,7 +11,9 @@ from senbd_bayes.reporting.findings import (
     drivers,
     excitation,
     limits,
+    meaning,
     ranking,
+    risk,
     sampling,
     stability,
 )
@@ -20,7 +22,9 @@ from senbd_bayes.reporting.findings.finding import Finding
 TOPICS: dict[str, Callable[[Analysis], Finding | None]] = {
     "excitation": excitation.find,
     "ranking": ranking.find,
+    "risk": risk.find,
     "stability": stability.find,
+    "meaning": meaning.find,
     "drivers": drivers.find,
     "sampling": sampling.find,
     "checks": checks.find,

@@ -11,18 +11,19 @@ def find(analysis: Analysis) -> Finding:
     from scipy.stats import binom
 
     best, result = quoted(analysis.best), analysis.checks[analysis.best]
-    failed, total = result.table["sentence"][~result.table["passed"]].tolist(), len(result.table)
+    rows, statistics = result.verdicts, result.verdicts.index.unique("statistic")
+    failed, total = rows["sentence"][~rows["passed"]].tolist(), len(rows)
     caution = bool(failed)
     if not failed:
         headline = f"{best} passes all {total} checks."
-        names = listing(name.lower() for name in STATISTIC_NAMES.values())
-        sentences = [f"Series simulated from it resemble the data in {names}."]
+        names = listing(STATISTIC_NAMES[statistic].lower() for statistic in statistics)
+        sentences = [f"What it would generate resembles the data in {names}."]
     else:
         headline, sentences = f"{best} fails {len(failed)} of {total} checks.", failed[:3]
         if len(failed) > 3:
             sentences.append("The section on checks has the rest.")
         # One check of each statistic is taken at its word; more bring failures by chance.
-        if by_chance := binom.ppf(0.95, total - len(STATISTIC_NAMES), 2 * TAIL):
+        if by_chance := binom.ppf(0.95, total - len(statistics), 2 * TAIL):
             caution = bool(len(failed) > by_chance)
             sentences.append(
                 f"Each check can fail a true model {2 * TAIL:.0%} of the time, so among {total} "
@@ -37,5 +38,5 @@ def find(analysis: Analysis) -> Finding:
 
 
 def _failures(result: Check) -> list[str]:
-    failed = result.table.index[~result.table["passed"]].unique("statistic")
+    failed = result.verdicts.index[~result.verdicts["passed"]].unique("statistic")
     return [STATISTIC_NAMES[statistic].lower() for statistic in failed]

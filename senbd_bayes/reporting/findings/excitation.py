@@ -21,7 +21,7 @@ def find(analysis: Analysis) -> Finding:
         headline, caution = f"{headline[:-1]}, but cannot rule it out.", True
     if evidence.verdict in (FOUND, AMBIGUOUS):
         for name in analysis.close_seconds:
-            median, lower, upper = median_and_interval(analysis.fits[name].draws.named["nu"], 0.9)
+            median, lower, upper = median_and_interval(analysis.fits[name].draws.nu, 0.9)
             sentences.append(
                 f"{quoted(name)}, which may predict as well, gives ν = {number(median)} "
                 f"({number(lower)} to {number(upper)})."
@@ -33,8 +33,9 @@ def find(analysis: Analysis) -> Finding:
 
 def _doubts(analysis: Analysis) -> Iterator[str]:
     name = analysis.featured
-    passed = analysis.checks[name].table["passed"].loc[["omega"]].all()
-    if not (analysis.fits[name].draws.process.family.parameter or passed):
+    passed = analysis.checks[name].verdicts["passed"]
+    overdispersed = not passed[passed.index.get_level_values("statistic") == "omega"].all()
+    if overdispersed and not analysis.fits[name].draws.process.family.parameter:
         yield (
             f"{quoted(name)} is Poisson and fails its check of overdispersion, and overdispersion "
             "can pass for excitation. Take ν from a negative binomial model such as SE-NBD."

@@ -2,8 +2,6 @@
 
 from collections.abc import Iterator
 
-import numpy as np
-
 from senbd_bayes.fits.estimate import MapEstimate
 from senbd_bayes.fits.fit import Fit
 from senbd_bayes.reporting.analysis import Analysis, prior_draws
@@ -44,7 +42,7 @@ def _undetermined(analysis: Analysis, fit: Fit) -> Iterator[str]:
         yield f"Stronger or weaker priors would shift {parameters(leaning)}."
     if estimate := analysis.estimates[analysis.featured]:
         yield from _bounds(estimate)
-    if missing := int(np.isnan(fit.draws.process.record.values).sum()):
+    if missing := int(fit.draws.definition.observed_data().isnull().to_dataarray().sum()):
         yield (
             f"{plural(missing, 'count')} {'is' if missing == 1 else 'are'} missing. Expected "
             "values stand in, which understates the spread of the periods that follow."

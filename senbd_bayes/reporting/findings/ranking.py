@@ -1,5 +1,7 @@
 """Which model predicts best."""
 
+import pandas as pd
+
 from senbd_bayes.reporting.analysis import Analysis
 from senbd_bayes.reporting.findings.finding import Finding
 from senbd_bayes.reporting.wording import criterion_name, listing, number, quoted
@@ -12,6 +14,8 @@ def find(analysis: Analysis) -> Finding:
         return Finding(
             f"Only one model was fitted, {best}.", "Nothing here shows that it beats another."
         )
+    if analysis.unranked:
+        return Finding("The models cannot be ranked.", analysis.unranked, True)
     gap, error = abs(table["elpd_diff"].iloc[1]), table["se_diff"].iloc[1]
     if gap <= error:
         headline = f"{best} predicts best, but not clearly."
@@ -31,8 +35,22 @@ def find(analysis: Analysis) -> Finding:
     if not analysis.fits[analysis.best].draws.nu.any():
         sentences.append("This model has no self-excitation.")
     ranked_by = "LFO" if "elpd_lfo" in table else "LOO"
+    sentences += _orders(table, ranked_by)
     doubtful = table.index[table["warnings"].str.contains(f"{ranked_by} is unreliable")]
     if len(doubtful):
         names = listing(map(quoted, doubtful))
         sentences.append(f"The score is only approximate for {names}; the comparison says why.")
     return Finding(headline, " ".join(sentences), bool(gap <= error))
+
+
+def _orders(table: pd.DataFrame, ranked_by: str) -> list[str]:
+    """Give the order under each criterion that every model has, once for those that agree."""
+    losses = {"LOO": -table["elpd_loo"], "WAIC": -table["elpd_waic"], "AIC": table["aic"]}
+    orders = {tuple(table.index): [ranked_by]}
+    for criterion, loss in losses.items():
+        if criterion != ranked_by and loss.notna().all():
+            orders.setdefault(tuple(loss.sort_values(kind="stable").index), []).append(criterion)
+    return [
+        f"By {listing(criteria)} the order is {', '.join(map(quoted, order))}."
+        for order, criteria in orders.items()
+    ]

@@ -6,7 +6,7 @@ from senbd_bayes.data.time_index import format_period
 from senbd_bayes.fits.draws import median_and_interval
 from senbd_bayes.reporting.analysis import Analysis
 from senbd_bayes.reporting.findings.finding import Finding
-from senbd_bayes.reporting.wording import chance, number, quoted
+from senbd_bayes.reporting.wording import chance, in_greek, number, quoted
 
 
 def find(analysis: Analysis) -> Finding | None:
@@ -30,6 +30,12 @@ def find(analysis: Analysis) -> Finding | None:
         f"{chances}. Below 1, bursts die out and the counts have a long-run mean; from 1 up, they "
         "tend to grow without limit."
     )
+    if fit.draws.definition.nu_name != "nu":
+        median, lower, upper = map(number, median_and_interval(fit.draws.nu, 0.9))
+        size = f", {median} ({lower} to {upper})" * (not moves)
+        detail += f" This ν is that of all the series together{size}."
+    if caveat := fit.draws.steadiness_caveat:
+        detail += f" {in_greek(caveat)}"
     if moves:
         last = format_period(fit.draws.process.record.index[-1])
         median, lower, upper = map(number, median_and_interval(fit.draws.nu, 0.9))

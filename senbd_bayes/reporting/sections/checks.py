@@ -2,6 +2,7 @@
 
 from functools import partial
 
+from senbd_bayes.evaluation.check_statistics import STATISTICS
 from senbd_bayes.evaluation.checks import Check
 from senbd_bayes.reporting import canvas
 from senbd_bayes.reporting.analysis import Analysis
@@ -22,14 +23,16 @@ def section(analysis: Analysis) -> Parts:
     yield Text(
         f"{best} was left to run free {len(result.replicates):,} times, and each such replicate "
         "was measured like the data. p is the share of replicates at or above the data. A check "
-        "fails (✗) if the data lies in either 2.5% tail; ties never fail it.",
+        "fails (✗) if the data lies in either 2.5% tail; ties never fail it."
+        + " Among so many series, a statistic fails only if more series do than chance explains."
+        * (result.tally is not None),
         "note",
     )
     yield row(*_pictures(result))
     rows = [[str(name), *_p_values(analysis.checks[name])] for name in analysis.fits]
-    yield Table(["Model", *STATISTIC_NAMES.values()], rows)
+    yield Table(["Model", *(STATISTIC_NAMES[name] for name in STATISTICS)], rows)
     for name in analysis.fits:
-        table, sentences = analysis.checks[name].table, analysis.checks[name].sentences
+        table, sentences = analysis.checks[name].verdicts, analysis.checks[name].sentences
         if remarks := [*table["sentence"][~table["passed"]], *sentences[len(table) :]]:
             yield Text(f"{quoted(name)}: {' '.join(remarks)}", "small")
     yield Text("Calibration", "subheading")
@@ -49,15 +52,16 @@ def _pictures(result: Check) -> list[Picture]:
         return [picture(partial(plot_check, result), canvas.WIDE, alt, narrow=True)]
     return [
         picture(partial(plot_check, result, statistic=name), canvas.SMALL, sentence)
-        for name, sentence in zip(STATISTIC_NAMES, result.table["sentence"], strict=True)
+        for name, sentence in zip(STATISTICS, result.table["sentence"], strict=True)
     ]
 
 
 def _p_values(result: Check) -> list[str]:
-    """Give the range of each statistic's p-values over the series."""
+    """Give the range of each statistic's p-values over the series; of many, how many fail."""
     cells = []
-    for statistic in STATISTIC_NAMES:
+    for statistic in STATISTICS:
         rows = result.table.loc[[statistic]]
         ends = dict.fromkeys(f"{p:.2f}" for p in rows["p_value"].agg(["min", "max"]))
-        cells.append("✗ " * (not rows["passed"].all()) + " to ".join(ends))
+        text = " to ".join(ends) if result.tally is None else f"{(~rows['passed']).sum()} outside"
+        cells.append("✗ " * (not result.verdicts["passed"].loc[[statistic]].all()) + text)
     return cells

@@ -22,9 +22,11 @@ _HEADS = {
 
 def section(analysis: Analysis) -> Parts:
     """List every criterion, best model first, with the doubts about each."""
+    if analysis.unranked:
+        return
     table = analysis.comparison
     note = (
-        "elpd is the log score that a model can expect on counts it has not seen: higher is "
+        "elpd is the log score that a model can expect on data it has not seen: higher is "
         "better. For AIC and BIC lower is better. The gap and the stacking weight come from "
         f"{criterion_name(table)} cross-validation."
     )

@@ -1,51 +1,36 @@
-"""The best model's forecast."""
+"""The forecast, and each model's tail."""
 
-import warnings
-from collections.abc import Mapping
 from functools import partial
-from typing import Any
 
 import pandas as pd
 
 from senbd_bayes.data.time_index import format_period
-from senbd_bayes.errors import ReliabilityWarning
-from senbd_bayes.evaluation.forecasts import Forecast, forecast
+from senbd_bayes.evaluation.forecast_result import Forecast
 from senbd_bayes.fits.draws import median_and_interval
 from senbd_bayes.reporting import canvas
 from senbd_bayes.reporting.analysis import Analysis
+from senbd_bayes.reporting.outlook import LEVEL
 from senbd_bayes.reporting.pictures import picture
 from senbd_bayes.reporting.prediction_plots import plot_forecast
-from senbd_bayes.reporting.sections.parts import Group, Parts, Text, row
+from senbd_bayes.reporting.sections.parts import Group, Parts, Text, folded_if_long, row
 from senbd_bayes.reporting.tables import Table, span
-from senbd_bayes.reporting.wording import listing, number, plural, quoted
+from senbd_bayes.reporting.wording import in_greek, number
 
 _MOST_ROWS = 15
 _SUMMARY = ["Mean", "Median", "90% interval"]
 
 
-def section(analysis: Analysis, horizon: int, given: Mapping[str, Any]) -> Parts:
-    """Forecast with the future values that are `given`, or else name those that are lacking."""
-    fit, best = analysis.fits[analysis.best], quoted(analysis.best)
-    needs = fit.draws.process.future_needs
+def section(analysis: Analysis) -> Parts:
+    """Give the forecast, or else name the future values that are lacking."""
+    ahead, whose, notes = analysis.outlook
     yield Text("Forecast", "heading")
-    if lacking := [name for name in needs if given.get(name) is None]:
-        wanted = listing("inputs (future=)" if name == "future" else name for name in lacking)
-        yield Text(
-            f"There is no forecast: {best} needs the future {wanted}, which the report was not "
-            "given."
-        )
+    if ahead is None:
+        yield Text(f"There is no forecast. {' '.join(notes)}")
         return
-    # The user cannot know which model will win, so values meant for another are passed over.
-    of_any = {name for one in analysis.fits.values() for name in one.draws.process.future_needs}
-    own = {name: values for name, values in given.items() if name in needs or name not in of_any}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ReliabilityWarning)  # The page prints the same notes.
-        ahead = forecast(fit, horizon, **own, random_seed=analysis.seed)
     median, *ends = median_and_interval(ahead.total().to_numpy().ravel(), 0.9)
     yield Text(
-        f"Over the next {plural(horizon, 'period') if horizon > 1 else 'period'}, {best} gives a "
-        f"median total of {number(median)} events in {fit.draws.process.record.subject} (90% "
-        f"interval {span(*ends)}). {' '.join(ahead.notes)}"
+        f"Over {analysis.horizon_words}, {whose} gives a median total of {number(median)} events "
+        f"(90% interval {span(*ends)}). {in_greek(' '.join(ahead.notes))} {' '.join(notes)}"
     )
     alt = "The latest counts, then the forecast's median with its 50% and 90% intervals."
     yield row(picture(partial(plot_forecast, ahead), canvas.WIDE, alt, narrow=True))
@@ -57,7 +42,20 @@ def section(analysis: Analysis, horizon: int, given: Mapping[str, Any]) -> Parts
         "expected shortfall is the mean total in the remaining, worst cases.",
         "small",
     )
-    yield _by_series(ahead, fit.draws.process.record.series)
+    if ahead.weights is not None:
+        yield Group([Text("Each model's own tail", "subheading"), _by_model(ahead)], "whole")
+    if (names := pd.DataFrame(ahead.observed).columns)[1:].size:
+        yield folded_if_long(_by_series(ahead, names), "Each series' total")
+
+
+def _by_model(ahead: Forecast) -> Table:
+    rows = [
+        [str(name), f"{weight:.0%}", *map(number, tail), f"{unsteady:.0%}", f"{capped:,}"]
+        for name, weight, *tail, unsteady, capped in ahead.risk_by_model(LEVEL).itertuples()
+    ]
+    head = ["Model", "Weight", f"{LEVEL:.0%} value at risk", "Expected shortfall"]
+    head += ["Tail with ν ≥ 1", *["Paths capped"] * (ahead.at_risk is not None)]
+    return Table(head, [cells[: len(head)] for cells in rows])
 
 
 def _by_period(ahead: Forecast) -> Table:

@@ -6,14 +6,13 @@ from senbd_bayes.fits.draws import median_and_interval
 from senbd_bayes.fits.estimate import MapEstimate
 from senbd_bayes.fits.fit import Fit
 from senbd_bayes.reporting.analysis import Analysis
-from senbd_bayes.reporting.sections.parts import Group, Parts, Text
+from senbd_bayes.reporting.sections.parts import MOST_ROWS, Group, Parts, Text
 from senbd_bayes.reporting.tables import Table
 from senbd_bayes.reporting.wording import number
 
 # Past these the second lag weighs under 0.001 of the first, and all values fit alike.
 _UNMEASURABLE = {"beta": 7, "gamma": 10}
 _UNBOUNDED = ("K0", "L0", "beta", "gamma", "size")
-_MOST_ROWS = 24
 MEANINGS = {
     "nu": "branching ratio ν",
     "M0": "baseline count per period",
@@ -33,21 +32,38 @@ MEANINGS = {
     "L0": "count that doubles the next mean",
     "beta": "rate of decay: −log(decay)",
     "size": "negative binomial shape",
+    "spread": "offspring in a neighbour of weight 1",
+    "nu_network": "ν of all the series together",
+    "p0": "default probability after a quiet spell",
+    "rho": "default correlation, given the past",
+    "next_probability": "default probability of the next period",
+    "long_run_probability": "default probability in the long run",
+    "long_run_correlation": "default correlation in the long run",
+    "theta0": "baseline events per unit of time",
+    "tau": "mean delay of the offspring",
 }
 
 
+for _name in ("M0", "nu", "omega", "inverse_size"):
+    MEANINGS[f"{_name}_typical"] = f"{_name} of a typical series"
+    MEANINGS[f"{_name}_sd"] = f"how far log {_name} differs between series"
+
+
 def section(analysis: Analysis) -> Parts:
-    """Give a table for each fit, folded if it is long."""
+    """Give a table for each fit; of a long one, only the single numbers are unfolded."""
     yield Text("Parameters", "heading")
     mode = " The MAP is the single most probable set of values." * any(analysis.estimates.values())
     yield Text(f"The median and interval describe the whole posterior.{mode}", "note")
     for name, fit in analysis.fits.items():
         estimate, title = analysis.estimates[name], fit.model.title
         table = parameter_table(fit, estimate)
-        folded = Group([table], "folded", f"All {len(table.rows)} parameters")
+        shown: list[Table | Group] = [table]
+        if len(table.rows) > MOST_ROWS:
+            shared = table._replace(rows=[row for row in table.rows if "[" not in row[0]])
+            shown = [shared, Group([table], "folded", f"All {len(table.rows)} parameters")]
         heading = Text(f"{name}" + f" ({title})" * (name != title), "subheading")
         notes = [Text(note, "small") for note in (estimate.notes if estimate else ())]
-        yield Group([heading, folded if len(table.rows) > _MOST_ROWS else table, *notes], "whole")
+        yield Group([heading, *shown, *notes], "whole")
 
 
 def parameter_table(fit: Fit, estimate: MapEstimate | None) -> Table:

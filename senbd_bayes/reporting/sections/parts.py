@@ -7,6 +7,8 @@ from senbd_bayes.reporting.findings.finding import Finding
 from senbd_bayes.reporting.pictures import Picture
 from senbd_bayes.reporting.tables import Table
 
+MOST_ROWS = 24
+
 
 class Text(NamedTuple):
     """Words, which are never read as markup. A note explains what follows it."""
@@ -30,3 +32,8 @@ type Parts = Iterator[Part]
 def row(*pictures: Picture) -> Group:
     """Set pictures side by side, as far as they fit."""
     return Group(pictures, "pictures")
+
+
+def folded_if_long(table: Table, summary: str) -> Part:
+    """Fold a table that would push the rest out of sight."""
+    return Group([table], "folded", summary) if len(table.rows) > MOST_ROWS else table

@@ -3,7 +3,7 @@
 from senbd_bayes.evaluation.verdict_words import NOT_TESTED
 from senbd_bayes.process.rivals import REQUIRED_GAIN
 from senbd_bayes.reporting.analysis import Analysis
-from senbd_bayes.reporting.sections.parts import Group, Parts, Text
+from senbd_bayes.reporting.sections.parts import Group, Parts, Text, folded_if_long
 from senbd_bayes.reporting.tables import Table, span
 from senbd_bayes.reporting.wording import number
 
@@ -33,7 +33,7 @@ def section(analysis: Analysis) -> Parts:
         for one in evidence.table.itertuples()
     ]
     head = ["Series", "Verdict", "Own ν", "90% interval", "Dependence", "Gain", "Best rival"]
-    yield Table(head, rows, ends_in_words=True)
+    yield folded_if_long(Table(head, rows, ends_in_words=True), "Every series' verdict")
     rows = [
         [f"{series}: {rival}", *(number(score, ",.1f") for score in scores)]
         for (series, rival), *scores in evidence.rivals.itertuples()
