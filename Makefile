@@ -36,8 +36,9 @@ bench: $(READY) .venv-stan/.ready
 	$(BIN)/python -m benchmarks.waits
 	$(BIN)/python -m benchmarks.many_series
 	$(BIN)/python -m benchmarks.panel
+	$(BIN)/python -m benchmarks.many_series --series 200 --verdict
 	$(BIN)/python -m benchmarks.reading
-	$(BIN)/python -m benchmarks.events
+	$(BIN)/python -m benchmarks.growth
 
 calibrate: $(READY)
 	$(BIN)/python -m calibration

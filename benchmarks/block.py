@@ -1,7 +1,9 @@
-"""Models written with `SelfExciting`, beside the same models written with a plain scan."""
+"""The block, a drifting baseline and a panel, each beside the same model with a plain scan."""
 
 import argparse
 import time
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import nutpie
@@ -9,12 +11,29 @@ import pandas as pd
 import pymc as pm
 
 import senbd_bayes as sb
+from benchmarks.baselines.plain_recipes import plain_drift_model, plain_panel_model
 from benchmarks.baselines.plain_scan import plain_scan_model
-from benchmarks.speed import PROCESS, SETTINGS, rate
+from benchmarks.speed import NAMES, PROCESS, SETTINGS, rate
+from calibration import moving_baselines, panels
+
+# A plain scan takes minutes over these two models, so they get shorter runs.
+SHORTER = {"chains": 2, "tune": 500, "draws": 1000}
+type Contest = tuple[Callable, Callable, tuple[str, ...]]
 
 
-def block_model(counts: np.ndarray) -> pm.Model:
-    """Return the model of `plain_scan_model`."""
+def _by_nutpie(model: pm.Model, settings: dict) -> Callable:
+    compiled = nutpie.compile_pymc_model(model)
+    return lambda seed: nutpie.sample(compiled, seed=seed, progress_bar=False, **settings)
+
+
+def _by_recipe(model: Any) -> Callable:
+    model.sample(20, tune=20, chains=1, progressbar=False, random_seed=0)  # Compiles.
+    return lambda seed: model.sample(random_seed=seed, progressbar=False, **SHORTER).idata
+
+
+def block() -> Contest:
+    """SelfExciting in a PyMC model of 1,000 periods, with nutpie's defaults."""
+    counts = PROCESS.simulate(1000, random_seed=1000)[0].to_numpy()
     with pm.Model() as model:
         sb.SelfExciting(
             "counts",
@@ -24,29 +43,48 @@ def block_model(counts: np.ndarray) -> pm.Model:
             omega=pm.LogNormal("omega", 1, 2),
             observed=counts,
         )
-    return model
+    return _by_nutpie(model, SETTINGS), _by_nutpie(plain_scan_model(counts), SETTINGS), NAMES
 
 
-def sampled(compiled: object, seed: int) -> float:
-    start = time.perf_counter()
-    trace = nutpie.sample(compiled, seed=seed, progress_bar=False, **SETTINGS)
-    return rate(trace["posterior"], time.perf_counter() - start)
+def drift() -> Contest:
+    """SENBD with drift=True, on 200 growing counts near 100."""
+    rng = np.random.default_rng(1)
+    counts = moving_baselines.simulate(("growing", 0.6, 0.3), 200, 100, "moving", rng)
+    model = sb.SENBD(counts, drift=True, presample=5)
+    plain = plain_drift_model(counts, model.priors, 5)
+    return _by_recipe(model), _by_nutpie(plain, SHORTER), tuple(model.priors)
+
+
+def panel() -> Contest:
+    """A partially pooled Panel of 20 series and 100 periods."""
+    arguments, _ = panels.simulate(20, 100, 1)
+    model = sb.Panel(**arguments)
+    plain = plain_panel_model(priors=model.priors, **arguments)
+    return _by_recipe(model), _by_nutpie(plain, SHORTER), tuple(model.priors)
 
 
 def main() -> None:
+    contests = {contest.__name__: contest for contest in (block, drift, panel)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--periods", type=int, default=1000)
+    parser.add_argument("--only", nargs="+", choices=contests, default=list(contests))
     parser.add_argument("--seeds", type=int, default=3)
     options = parser.parse_args()
-    counts = PROCESS.simulate(options.periods, random_seed=options.periods)[0].to_numpy()
-    builders = {"SelfExciting": block_model, "plain scan": plain_scan_model}
-    models = {name: nutpie.compile_pymc_model(build(counts)) for name, build in builders.items()}
-    seeds = range(1, options.seeds + 1)
-    runs = pd.DataFrame([{name: sampled(models[name], seed) for name in models} for seed in seeds])
-    table = runs.agg(["median", "min", "max"]).T
-    table["the block's lead"] = table.loc["SelfExciting", "median"] / table["median"]
-    print(f"\n{options.periods:,} periods, nutpie's defaults: ESS a second over {len(seeds)} seeds")
-    print(table.to_string(float_format="{:,.1f}".format), flush=True)
+    for contest in map(contests.get, options.only):
+        ours, plain, names = contest()
+        rows = []
+        for seed in range(1, options.seeds + 1):
+            for label, sample in {"senbd_bayes": ours, "plain scan": plain}.items():
+                start = time.perf_counter()
+                draws = sample(seed)["posterior"]
+                seconds = time.perf_counter() - start
+                # The two medians of nu show that both are the same model.
+                nu = float(draws["nu_typical" if "nu_typical" in names else "nu"].median())
+                rows.append((label, rate(draws, seconds, names), seconds, nu))
+        runs = pd.DataFrame(rows, columns=["", "ESS a second", "seconds", "nu"])
+        table = runs.groupby("", sort=False).median()
+        table["our lead"] = table["ESS a second"].iloc[0] / table["ESS a second"]
+        print(f"\n{contest.__doc__} Medians of {options.seeds} seeds.")
+        print(table.to_string(float_format="{:,.2f}".format), flush=True)
 
 
 if __name__ == "__main__":

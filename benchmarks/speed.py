@@ -18,11 +18,11 @@ import senbd_bayes as sb
 from benchmarks.baselines.plain_scan import plain_scan_model
 
 PROCESS = sb.DiscreteProcess(M0=5, nu=0.7, decay=0.5, omega=6)
+NAMES = ("M0", "nu", "decay", "omega")
 SETTINGS = {"chains": 4, "tune": 500, "draws": 1000}
 
 
-def rate(draws: Mapping, seconds: float) -> float:
-    names = ("M0", "nu", "decay", "omega")
+def rate(draws: Mapping, seconds: float, names: tuple[str, ...] = NAMES) -> float:
     return min(float(array_stats.ess(np.asarray(draws[name]))) for name in names) / seconds
 
 

@@ -1,8 +1,7 @@
-"""The waits that a user feels, and how time and memory grow. Each figure has a new process."""
+"""The waits that a user feels. Each figure has a new process."""
 
 import argparse
 import os
-import resource
 import subprocess
 import sys
 import tempfile
@@ -13,7 +12,8 @@ import numpy as np
 import senbd_bayes as sb
 
 PARAMETERS = {"M0": 5, "nu": 0.7, "decay": 0.5, "omega": 6}
-DEMO = ["-m", "senbd_bayes", "compare", "sp_defaults", "--end", "2020", "--seed", "1", "--report"]
+DEMO = ["-m", "senbd_bayes", "compare", "sp_defaults", "--count", "speculative_grade"]
+DEMO += ["--at-risk", "speculative_issuers", "--horizon", "1", "--seed", "1", "--report"]
 
 
 def seconds(function, *arguments, **options) -> float:
@@ -110,25 +110,13 @@ def network() -> None:
     )
 
 
-def long_series(kernel: str, periods: str) -> None:
-    shape = {"decay": None, "gamma": 2} if kernel == "power" else {}
-    counts = sb.DiscreteProcess(**PARAMETERS | shape).simulate(int(periods), random_seed=1)
-    sb.compare({"first": sb.SENBD(counts[0, :100]).sample(random_seed=1)})
-    start = time.perf_counter()
-    fit = sb.SENBD(counts, kernel=kernel).sample(random_seed=1, progressbar=False)
-    sampling, comparing = time.perf_counter() - start, seconds(sb.compare, {"long": fit})
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    print(f"{kernel}, {periods}: sample {sampling:.1f} s, compare {comparing:.1f} s, {peak:.2f} GB")
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", help="one function of this file, and its arguments")
+    parser.add_argument("--only", help="one function of this file")
     if only := parser.parse_args().only:
-        return globals()[only[0]](*only[1:])
-    lengths = [["long_series", k, n] for k in ("exponential", "power") for n in ("10000", "100000")]
-    for job in [["starts"], ["other_series"], ["simulation"], ["network"], *lengths]:
-        subprocess.run([sys.executable, "-m", "benchmarks.waits", "--only", *job], check=True)
+        return globals()[only]()
+    for job in ("starts", "other_series", "simulation", "network"):
+        subprocess.run([sys.executable, "-m", "benchmarks.waits", "--only", job], check=True)
 
 
 if __name__ == "__main__":

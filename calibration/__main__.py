@@ -2,51 +2,77 @@
 
 import argparse
 import os
+import time
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
-from calibration import moving_baselines, panels, paths, ranks, verdicts
+from calibration import intervals, moving_baselines, panels, paths, ranks
 
 LENGTHS = [40, 200, 1000]
+
+
+def _ranks(each: Callable) -> Iterator[str]:
+    yield f"Ranks: the smallest adjusted p-value, against {ranks.LEVEL}"
+    failures = []
+    for case, wrong in [*((case, False) for case in ranks.CASES), ("SE-NBD", True)]:
+        name, data_sets = case + ", wrong on purpose" * wrong, ranks.CASES[case].data_sets
+        p_values = ranks.uniformity(case, data_sets, wrong, each)
+        smallest = f"{min(p_values.min(), 1):.2g} ({p_values.idxmin()})"
+        yield f"  {name:26} {data_sets} data sets: {smallest}"
+        if (p_values.min() < ranks.LEVEL) != wrong:
+            failures.append(name)
+    if failures:
+        raise SystemExit(f"Calibration failed: {'; '.join(failures)}")
+
+
+def _coverage(each: Callable) -> Iterator[str]:
+    table = intervals.rates(intervals.covers, [0.3, 0.7, 0.95], LENGTHS, 300, each)
+    yield f"The 90% interval of nu, 300 data sets a row\n{table.round(3).to_string()}"
+
+
+def _choice(each: Callable) -> Iterator[str]:
+    table = intervals.rates(intervals.chooses, list(intervals.TRUTHS), LENGTHS[:2], 50, each)
+    yield f"The true model is picked, 50 data sets a row\n{table.round(2)}"
+
+
+def _baselines(each: Callable) -> Iterator[str]:
+    yield "Excitation found, in percent; nu is 0 unless given"
+    yield moving_baselines.shares(each).to_string()
+
+
+def _paths(each: Callable) -> Iterator[str]:
+    for title, (study, cases, data_sets) in paths.STUDIES.items():
+        table = paths.averages(study, cases, data_sets, each)
+        yield f"{title}; {data_sets} data sets a row\n{table.round(2)}"
+
+
+def _panels(each: Callable) -> Iterator[str]:
+    yield f"Panels, 12 of each kind\n{panels.table(12, each).round(3)}"
+
+
 STUDIES = {
-    "coverage": (verdicts.covers, [0.3, 0.7, 0.95], 300),
-    "choice": (verdicts.chooses, list(verdicts.TRUTHS), 100),
-    "claims": (verdicts.claims, list(verdicts.UNEXCITED), 200),
+    "coverage": _coverage,
+    "choice": _choice,
+    "baselines": _baselines,
+    "paths": _paths,
+    "panels": _panels,
+    "ranks": _ranks,
 }
 
 
 def main() -> None:
     """Run the studies that the command line names, or all."""
     parser = argparse.ArgumentParser(description=__doc__)
-    names = ["ranks", *STUDIES, "baselines", "paths", "panels"]
-    parser.add_argument("--only", nargs="+", choices=names)
-    parser.add_argument("--paths", type=int, default=10, help="data sets in each case of paths")
-    arguments = parser.parse_args()
-    chosen, failures = arguments.only or names, []
+    parser.add_argument("--only", nargs="+", choices=STUDIES)
+    chosen = parser.parse_args().only or STUDIES
     os.environ["OMP_NUM_THREADS"] = "1"
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
-        if "ranks" in chosen:
-            print(f"Ranks in 500 data sets: the smallest adjusted p-value, against {ranks.LEVEL}")
-            for case, wrong in [*((case, False) for case in ranks.CASES), ("SE-NBD", True)]:
-                p_values = ranks.uniformity(case, 500, wrong, pool.map)
-                name = case + ", wrong on purpose" * wrong
-                print(f"  {name:26} {min(p_values.min(), 1):.2g} ({p_values.idxmin()})", flush=True)
-                if (p_values.min() < ranks.LEVEL) != wrong:
-                    failures.append(name)
-        for name, (study, cases, data_sets) in STUDIES.items():
-            if name in chosen:
-                table = verdicts.rates(study, cases, LENGTHS, data_sets, pool.map)
-                print(f"\n{name}, {data_sets} data sets a row\n{table.round(3)}", flush=True)
-        if "baselines" in chosen:
-            table = moving_baselines.shares(pool.map).to_string()
-            print(f"\nExcitation found, in percent; nu is 0 unless given\n{table}", flush=True)
-        if "panels" in chosen:
-            print(f"\nPanels, 12 of each kind\n{panels.table(12, pool.map).round(3)}", flush=True)
-        for title, (study, cases) in paths.STUDIES.items() if "paths" in chosen else ():
-            table = paths.averages(study, cases, arguments.paths, pool.map)
-            print(f"\n{title}; {arguments.paths} data sets a row\n{table.round(2)}", flush=True)
-    if failures:
-        raise SystemExit(f"Calibration failed: {'; '.join(failures)}")
+        for name in chosen:
+            start = time.perf_counter()
+            for text in STUDIES[name](pool.map):
+                print(text, flush=True)
+            print(f"({name} took {time.perf_counter() - start:.0f} s)\n", flush=True)
 
 
 if __name__ == "__main__":

@@ -90,10 +90,10 @@ def follows(case: tuple[float, float, str], number: int) -> dict[str, float]:
     return {"error": abs(median - truth).mean(), "range": np.ptp(median), "covered": covered}
 
 
-STUDIES: dict[str, tuple[Callable, list]] = {
-    "drift=True: baseline, nu, mean count": (recovers, BASELINES),
-    "SE-NBD against NBD with a drift: baseline, nu, mean count, path": (contest, CONTESTS),
-    "nu_drift: first nu, last nu, path": (follows, OUTBREAKS),
+STUDIES: dict[str, tuple[Callable, list, int]] = {
+    "drift=True: baseline, nu, mean count": (recovers, BASELINES, 6),
+    "SE-NBD against NBD with a drift: baseline, nu, mean count, path": (contest, CONTESTS, 10),
+    "nu_drift: first nu, last nu, path": (follows, OUTBREAKS, 10),
 }
 
 

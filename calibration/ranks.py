@@ -1,11 +1,15 @@
 """Simulation-based calibration (Talts and others, 2018).
 
-Draw parameters from the prior and counts from those. If the posterior is right, the rank of the
+Draw parameters from the prior and data from those. If the posterior is right, the rank of the
 true value among independent posterior draws is uniform.
 """
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, fields
+from functools import cache
+from itertools import count
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,18 +18,63 @@ from scipy import stats
 
 import senbd_bayes as sb
 from senbd_bayes.fits.predictive import replicates
+from senbd_bayes.fits.protocol import CountDefinition, Values
+from senbd_bayes.models.recipe import Recipe
 from senbd_bayes.models.single import SeriesRecipe
 from senbd_bayes.shortcut.coordinates import Space
 
 PERIODS, KEPT, THINNING, BINS = 60, 99, 10, 10
 # The chance that a correct sampler fails any of one model's tests.
 LEVEL = 0.002
-CASES = {
-    "SE-NBD": (sb.SENBD, "exponential", ["M0", "nu", "decay", "omega"]),
-    "SE-NBD, power law": (sb.SENBD, "power", ["M0", "nu", "gamma", "omega"]),
-    "Hawkes": (sb.Hawkes, "exponential", ["M0", "nu", "decay"]),
-    "NBD": (sb.NBD, "exponential", ["M0", "omega"]),
-    "two series": (sb.MultiSENBD, "exponential", ["M0", "branching", "decay", "omega"]),
+# The defaults follow the data's scale, so no data could be drawn from them.
+PRIORS = {
+    "M0": Prior("LogNormal", mu=1.5, sigma=0.7),
+    "theta0": Prior("LogNormal", mu=0, sigma=0.4),
+    "p0": Prior("Beta", alpha=3, beta=100),
+    "nu": Prior("Gamma", alpha=3, beta=6),
+    "branching": Prior("Gamma", alpha=2, beta=8),
+    "spread": Prior("Gamma", alpha=2, beta=30),
+    "decay": Prior("Beta", alpha=1, beta=2),
+    "gamma": Prior("Wald", mu=1.5, lam=1, alpha=1),
+    "tau": Prior("LogNormal", mu=0, sigma=0.7),
+    "omega": Prior("LogNormal", mu=0.5, sigma=1),
+    "inverse_size": Prior("LogNormal", mu=-1.5, sigma=0.7),
+    "rho": Prior("Beta", alpha=2, beta=150),
+    "drift_sd": Prior("Exponential", lam=300),
+    "nu_drift_sd": Prior("Exponential", lam=15),
+    **{f"{name}_sd": Prior("HalfNormal", sigma=0.3) for name in ("M0", "nu", "omega")},
+}
+RING = pd.DataFrame(np.roll(np.eye(4), 1, axis=0))
+_BATCH = 250
+
+
+class Case(NamedTuple):
+    """A class, the names of its priors, its other arguments, and how many data sets it gets."""
+
+    model: Any
+    names: str
+    options: dict[str, Any]
+    series: int = 1
+    data_sets: int = 500
+
+
+_USUAL = "M0 nu decay omega"
+SHORTCUT = {
+    "SE-NBD": Case(sb.SENBD, _USUAL, {}),
+    "SE-NBD, power law": Case(sb.SENBD, "M0 nu gamma omega", {"kernel": "power"}),
+    "Hawkes": Case(sb.Hawkes, "M0 nu decay", {}),
+    "NBD": Case(sb.NBD, "M0 omega", {}),
+    "two series": Case(sb.MultiSENBD, "M0 branching decay omega", {}, 2),
+    "NB-INGARCH": Case(sb.NBINGARCH, "M0 nu decay inverse_size", {}),
+}
+CASES = SHORTCUT | {
+    "drift": Case(sb.SENBD, f"{_USUAL} drift_sd", {"drift": True}, 1, 200),
+    "moving nu": Case(sb.SENBD, f"{_USUAL} nu_drift_sd", {"nu_drift": True}, 1, 200),
+    "panel": Case(sb.Panel, f"{_USUAL} spread M0_sd nu_sd omega_sd", {"neighbours": RING}, 4, 200),
+    "urn": Case(sb.Urn, "p0 nu decay rho", {"at_risk": np.arange(200, 200 + PERIODS)}, 1, 200),
+    "event times": Case(
+        sb.ContinuousSENBD, "theta0 nu tau omega", {"start": 0, "end": PERIODS}, 1, 200
+    ),
 }
 
 
@@ -39,40 +88,62 @@ class CountedTwice(SeriesRecipe):
         return Space(self.family, self.kernel, table, parameters, np.empty(0), sampling)
 
 
-def _specification(case: str, counts: np.ndarray) -> SeriesRecipe:
-    model, kernel, names = CASES[case]
-    priors = {
-        "M0": Prior("LogNormal", mu=1.5, sigma=0.7),
-        "nu": Prior("Gamma", alpha=3, beta=6),
-        "branching": Prior("Gamma", alpha=2, beta=8),
-        "decay": Prior("Beta", alpha=1, beta=2),
-        "gamma": Prior("Wald", mu=1.5, lam=1, alpha=1),
-        "omega": Prior("LogNormal", mu=0.5, sigma=1),
-    }
-    return model(counts, kernel=kernel, priors={name: priors[name] for name in names}).definition
+def _recipe(case: str, data: Any) -> Recipe:
+    model, names, options, *_ = CASES[case]
+    with warnings.catch_warnings(action="ignore", category=sb.DataWarning):
+        priors = {name: PRIORS[name] for name in names.split()}
+        return model(data, priors=priors, **options).definition
+
+
+@cache
+def _blank(case: str) -> Recipe:
+    """Return the model of any data, whose values play no part."""
+    values = np.arange(1.0, PERIODS + 1) % 7 + 1
+    if CASES[case].model is sb.ContinuousSENBD:
+        return _recipe(case, np.arange(0.5, PERIODS))
+    return _recipe(case, pd.DataFrame(dict.fromkeys(range(CASES[case].series), values)))
+
+
+@cache
+def _prior_draws(case: str, batch: int, attempt: int) -> Values:
+    rng = np.random.default_rng([list(CASES).index(case), batch, attempt, 1])
+    return _blank(case).draw_prior(_BATCH, rng)
+
+
+def _simulate(blank: Recipe, truth: Values, rng: np.random.Generator) -> Any:
+    """Return data; None if a model would refuse it. That choice leaves the ranks uniform."""
+    if isinstance(blank, CountDefinition):
+        counts = replicates(blank, truth, rng).counts[0]
+        return pd.DataFrame(counts.T) if counts.max() < 1e9 and counts.any(axis=1).all() else None
+    process = sb.ContinuousProcess(**{name: rows.item() for name, rows in truth.items()})
+    try:
+        events = process.simulate(PERIODS, rng, max_events=3000)
+    except sb.ExplosionError:
+        return None
+    return events if len(events) >= 5 else None
 
 
 def one_data_set(case: str, number: int, wrong: bool) -> dict[str, int]:
-    """Return the rank of each true parameter, and of the true log-likelihood."""
-    rng = np.random.default_rng([list(CASES).index(case), number])
-    blank = _specification(case, np.ones((PERIODS, 2 if case == "two series" else 1)))
-    while True:
-        truth = blank.draw_prior(1, rng)
-        path = replicates(blank, truth, rng)
-        # Choosing by the counts alone leaves the ranks uniform.
-        if path.counts.max() < 1e9 and path.counts[0].any(axis=1).all():
+    """Return the rank of each true parameter, of each path's end, and of the log-likelihood."""
+    rng, (batch, row) = (
+        np.random.default_rng([list(CASES).index(case), number]),
+        divmod(number, _BATCH),
+    )
+    for attempt in count():
+        truth = {name: rows[[row]] for name, rows in _prior_draws(case, batch, attempt).items()}
+        if (data := _simulate(_blank(case), truth, rng)) is not None:
             break
-    spec = fitted = _specification(case, path.counts[0].T)
+    recipe = fitted = _recipe(case, data)
     if wrong:
-        fitted = CountedTwice(**{field.name: getattr(spec, field.name) for field in fields(spec)})
+        fitted = CountedTwice(**{one.name: getattr(recipe, one.name) for one in fields(recipe)})
     seed = int(rng.integers(2**31))
     draws = fitted.sample(seed, {"draws": KEPT * THINNING, "chains": 1}).stated
     both = {name: np.concatenate([truth[name], draws[name][::THINNING]]) for name in truth}
-    ranks = spec.entries({name: (rows[1:] < rows[0]).sum(axis=0) for name, rows in both.items()})
-    totals = sum(block.sum(axis=1) for block in spec.log_likelihood_blocks(both))
-    return {name: int(rank) for name, rank in ranks.items()} | {
-        "log-likelihood": int((totals[1:] < totals[0]).sum())
-    }
+    others = {f"last {name}": both[name][:, -1] for name in recipe.paths}
+    others["log-likelihood"] = sum(part.sum(axis=1) for part in recipe.log_likelihood_blocks(both))
+    ranks = recipe.entries({name: (rows[1:] < rows[0]).sum(axis=0) for name, rows in both.items()})
+    ranks |= {name: (rows[1:] < rows[0]).sum() for name, rows in others.items()}
+    return {name: int(rank) for name, rank in ranks.items()}
 
 
 def uniformity(case: str, data_sets: int, wrong: bool = False, each: Callable = map) -> pd.Series:

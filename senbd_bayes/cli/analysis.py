@@ -74,7 +74,7 @@ def compare(
     result: Result = _opening(study, seed) | {
         "excitation": {"model": judged} | results.of_excitation(excitation(fits[judged])),
         "ranked_by": table.attrs["ranked_by"],
-        "unranked": table.attrs.get("unranked"),
+        "unranked": table.attrs["unranked"] or None,
         "comparison": results.records(table),
         "fits": {name: results.of_posterior(fits[name], checked.get(name)) for name in table.index},
     }
@@ -169,13 +169,15 @@ def _rank(study: Study, ranking: Ranking, seed: int) -> tuple[dict[str, Fit], pd
         ranking.refuse("without --lfo")
     fits = study.fits(seed)
     terminal.note("Comparing by leave-future-out" if ranking.lfo else "Comparing")
-    return fits, comparison.compare_or_list(
+    table = comparison.compare_or_list(
         fits,
         bool(ranking.lfo),
         min_observations=window,
         random_seed=seed,
         progressbar=terminal.shows_bars(),
     )
+    table.attrs["unranked"] = comparison.why_unranked({study.label(n): fits[n] for n in fits})
+    return fits, table
 
 
 def _check(study: Study, fits: dict[str, Fit], seed: int) -> dict[str, checks.Check]:

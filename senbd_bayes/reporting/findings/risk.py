@@ -48,8 +48,10 @@ def _count(value: float) -> str:
 
 
 def _range(ahead: Forecast) -> str:
-    values = ahead.risk_by_model(LEVEL)["value_at_risk"]
+    table = ahead.risk_by_model(LEVEL)
+    values, weight = table["value_at_risk"], table["weight"].iloc[0]
     return (
+        f"{quoted(table.index[0])} has {weight:.0%} of the weight. "
         f"Alone, the models give from {_count(values.min())} ({quoted(values.idxmin())}) to "
         f"{_count(values.max())} ({quoted(values.idxmax())})."
     )

@@ -1,4 +1,4 @@
-"""How often intervals cover, criteria choose well and the report is fooled, with default priors."""
+"""How often intervals cover, and criteria choose well, with default priors."""
 
 import warnings
 from collections.abc import Callable
@@ -7,8 +7,6 @@ import numpy as np
 import pandas as pd
 
 import senbd_bayes as sb
-from senbd_bayes.process.rivals import REQUIRED_GAIN, weigh_excitation
-from senbd_bayes.reporting.analysis import featured
 
 SAMPLER = {"draws": 500, "chains": 2, "cores": 1}
 MODELS = {model.title: model for model in (sb.SENBD, sb.Hawkes, sb.NBD)}
@@ -16,11 +14,6 @@ TRUTHS = {
     "SE-NBD": {"M0": 5, "nu": 0.5, "decay": 0.5, "omega": 3},
     "Hawkes": {"M0": 5, "nu": 0.5, "decay": 0.5},
     "NBD": {"M0": 10, "omega": 3},
-}
-UNEXCITED = {
-    "Poisson": {"M0": 10},
-    "overdispersed": {"M0": 10, "omega": 3},
-    "sparse": {"M0": 0.5, "omega": 1},
 }
 
 
@@ -40,12 +33,13 @@ def covers(nu: float, periods: int, number: int) -> dict[str, float]:
         "too low": upper < nu,
         "too high": lower > nu,
         "median": median,
+        "most likely": float(spec.most_likely.values["nu"]),
         "width": upper - lower,
     }
 
 
 def chooses(truth: str, periods: int, number: int) -> dict[str, float]:
-    """Say whether each criterion picks the true model, and what the report's verdict is."""
+    """Say whether each criterion picks the true model."""
     counts = _simulate(TRUTHS[truth], periods, number)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", sb.ReliabilityWarning)  # The runs are short on purpose.
@@ -57,20 +51,7 @@ def chooses(truth: str, periods: int, number: int) -> dict[str, float]:
         table = sb.compare(fits, lfo=True, min_observations=first, progressbar=False)
     picks = {name: table[name].idxmin() for name in ("aic", "bic")}
     picks |= {name: table[f"elpd_{name}"].idxmax() for name in ("waic", "loo", "lfo")}
-    by_loo = {name: fits[name] for name in table["elpd_loo"].sort_values(ascending=False).index}
-    verdict = sb.excitation(fits[featured(by_loo)]).verdict
-    verdicts = {kind: verdict == kind for kind in ("found", "ambiguous")}
-    return {name: pick == truth for name, pick in picks.items()} | verdicts
-
-
-def claims(truth: str, periods: int, number: int) -> dict[str, float]:
-    """Say whether excitation, or any dependence, is found in independent counts.
-
-    The verdict on one series does not depend on the draws, so nothing is sampled.
-    """
-    weighing = weigh_excitation(_simulate(UNEXCITED[truth], periods, number))
-    dependent = weighing.found or weighing.steady_gain > REQUIRED_GAIN
-    return {"found": weighing.found, "ambiguous": dependent and not weighing.found}
+    return {name: pick == truth for name, pick in picks.items()}
 
 
 def rates(
