@@ -40,9 +40,8 @@ def measure(series: int, periods: int, workers: int | None, verdict: bool) -> No
     seconds = time.perf_counter() - start
     parent, worker = peaks.values()
     rate, errors = series / seconds, (rows["error"] != "").sum()
-    print(
-        f"{series:6} {seconds:8.1f} {rate:9.2f} {parent:10.0f} {worker:10.0f} {errors:7} {verdict!s:>8}"
-    )
+    memory = f"{parent:10.0f} {worker:10.0f}"
+    print(f"{series:6} {seconds:8.1f} {rate:9.2f} {memory} {errors:7} {verdict!s:>8}")
 
 
 def main() -> None:

@@ -1,6 +1,7 @@
 """The smallest bulk ESS per second, beside a hand-written scan and Stan, in one run."""
 
 import argparse
+import gc
 import json
 import subprocess
 import tempfile
@@ -34,12 +35,14 @@ def ours(counts: np.ndarray, seed: int) -> float:
         "omega": Prior("LogNormal", mu=1, sigma=2),
     }
     model = sb.SENBD(counts, priors=priors)
+    gc.collect()  # No run should pay for the garbage of the one before.
     start = time.perf_counter()
     fit = model.sample(random_seed=seed, progressbar=False, **SETTINGS)
     return rate(fit.idata["posterior"], time.perf_counter() - start)
 
 
 def plain_scan(compiled: object, seed: int) -> float:
+    gc.collect()
     start = time.perf_counter()
     trace = nutpie.sample(compiled, seed=seed, progress_bar=False, **SETTINGS)
     return rate(trace["posterior"], time.perf_counter() - start)

@@ -52,10 +52,10 @@ def _panels(each: Callable) -> Iterator[str]:
 
 
 STUDIES = {
+    "paths": _paths,
     "coverage": _coverage,
     "choice": _choice,
     "baselines": _baselines,
-    "paths": _paths,
     "panels": _panels,
     "ranks": _ranks,
 }

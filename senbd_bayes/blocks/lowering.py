@@ -10,10 +10,11 @@ from pytensor.gradient import DisconnectedType, disconnected_type
 from pytensor.graph.basic import Apply
 
 from senbd_bayes.blocks.looped import Looped
-from senbd_bayes.blocks.scan import count_terms, pooled_terms, scan_means
+from senbd_bayes.blocks.scan import count_terms, scan_means, share_terms
 from senbd_bayes.process.distributions import Family
 from senbd_bayes.process.dynamics import Drivers
 from senbd_bayes.process.kernels.kernel import Kernel
+from senbd_bayes.process.pooled_scoring import score_shares
 from senbd_bayes.process.recursion import run_backward, run_forward
 from senbd_bayes.process.scoring import score_counts
 
@@ -135,6 +136,19 @@ class Terms(Looped):
         return [*(disconnected_type() for _ in range(3)), *slopes]
 
 
+class ShareTerms(Terms):
+    """`share_terms`, whose log-gammas lose digits in a large pool; the loop does not."""
+
+    loop = score_shares
+    caller = Looped.caller
+
+    @staticmethod
+    def define() -> tuple[list[Any], list[Any]]:
+        """Return the log-probability's inputs and outputs."""
+        inputs = [pt.dmatrix("counts"), pt.matrix(dtype="bool"), *pt.dmatrices(3)]
+        return inputs, share_terms(*inputs)
+
+
 def _table(value: Any) -> Any:
     return pt.atleast_2d(pt.as_tensor(value).astype("float64"))
 
@@ -157,6 +171,6 @@ def period_terms(family: Family, kernel: Kernel, drivers: Drivers, counts: Any, 
     means = conditional_means(family, kernel, drivers, counts)
     counts, dispersion = _table(counts), _table(drivers.dispersion)
     if family.cap < math.inf:
-        return pooled_terms(counts, scored, drivers.pool, means, dispersion)
+        return ShareTerms.operation()(counts, scored, _table(drivers.pool), means, dispersion)[0]
     code = pt.constant(np.int64(family.code))
     return Terms.operation()(code, counts, scored, means, dispersion)[0]

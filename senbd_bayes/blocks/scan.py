@@ -7,12 +7,9 @@ from typing import Any
 
 import pytensor
 import pytensor.tensor as pt
-from pytensor.gradient import DisconnectedType, disconnected_type
 from pytensor.tensor.special import betaln
 
-from senbd_bayes.blocks.looped import Looped
 from senbd_bayes.process.distributions import FIXED_SHAPE, POISSON
-from senbd_bayes.process.pooled_scoring import score_shares
 
 
 def _spread(table: Any, rows: Any, columns: Any) -> Any:
@@ -86,38 +83,3 @@ def share_terms(counts: Any, scored: Any, pool: Any, shares: Any, rho: Any) -> l
     impossible = (x < 0) | (rest < 0) | (full & (rest > 0))
     terms = pt.switch(scored, pt.switch(impossible, -float("inf"), terms), 0.0)
     return [terms, *pt.grad(terms.sum(), [shares, rho])]
-
-
-class ShareTerms(Looped):
-    """`share_terms`, whose log-gammas lose digits in a large pool; the loop does not."""
-
-    loop = score_shares
-
-    @staticmethod
-    def define() -> tuple[list[Any], list[Any]]:
-        """Return the log-probability's inputs and outputs."""
-        inputs = [pt.dmatrix("counts"), pt.matrix(dtype="bool"), *pt.dmatrices(3)]
-        return inputs, share_terms(*inputs)
-
-    def infer_shape(self, node: Any, shapes: Any) -> list[Any]:
-        """Give each output the shape of the counts."""
-        return [shapes[0]] * 3
-
-    def connection_pattern(self, node: Any) -> list[list[bool]]:
-        """Say that only the shares and rho have a gradient."""
-        return [[k >= 3] * 3 for k in range(5)]
-
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
-        """Use the slopes that came with the terms, unless those are being differentiated."""
-        weights, *of_slopes = cotangents
-        if not all(isinstance(cotangent.type, DisconnectedType) for cotangent in of_slopes):
-            return super().pullback(inputs, outputs, cotangents)
-        shared = [axis for axis, one in enumerate(inputs[4].type.broadcastable) if one]
-        slopes = weights * outputs[1], (weights * outputs[2]).sum(shared, keepdims=True)
-        return [*(disconnected_type() for _ in range(3)), *slopes]
-
-
-def pooled_terms(counts: Any, scored: Any, pool: Any, shares: Any, rho: Any) -> Any:
-    """Return the beta-binomial's terms; it is binomial where `rho` is zero."""
-    pool = pt.atleast_2d(pt.as_tensor(pool).astype("float64"))
-    return ShareTerms.operation()(counts, scored, pool, shares, rho)[0]

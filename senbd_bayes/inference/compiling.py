@@ -123,6 +123,15 @@ def _compile(inputs: list[Any], free: int, outputs: list[Any], check_bounds: boo
     return numba.cfunc(POINTER_FUNCTION, cache=key is not None, error_model="numpy")(wrapper)
 
 
+def _keep_freed_memory() -> None:
+    """Stop glibc from giving a large model's tables back to the system after every gradient.
+
+    Faulting them in again would take half the time. It keeps blocks up to the largest that has
+    been freed, if that is under 32 MB. This one is never touched, and so costs nothing.
+    """
+    np.empty(30_000_000, np.uint8)
+
+
 class CompiledDensity:
     """A scalar graph and some other outputs, as functions of a flat point.
 
@@ -146,6 +155,7 @@ class CompiledDensity:
         with _LOCK:
             if key not in _COMPILED:
                 _COMPILED[key] = _compile(inputs, len(free), graphs, check_bounds)
+        _keep_freed_memory()
         arrays = [np.array(variable.get_value(), order="C") for variable in shared]
         data, offset = [0], 0
         for shape in shapes:

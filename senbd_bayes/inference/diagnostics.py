@@ -57,27 +57,46 @@ def _varying(parameters: Iterable[np.ndarray], shape: tuple[int, ...]) -> np.nda
     return np.moveaxis(draws[..., np.ptp(draws, axis=(0, 1)) > 0], 2, 0)
 
 
-def _worst_r_hat(draws: np.ndarray) -> float:
+def _normal_scores(halves: np.ndarray) -> np.ndarray:
+    """Rank-normalise each entry. ArviZ would do that anew for every figure, an entry at a time."""
+    from scipy.special import ndtri
+    from scipy.stats import rankdata
+
+    ranks = rankdata(halves.reshape(len(halves), -1), axis=1)
+    return ndtri((ranks - 3 / 8) / (ranks.shape[1] + 1 / 4)).reshape(halves.shape)
+
+
+def _r_hat_and_bulk(draws: np.ndarray) -> tuple[float, float]:
+    """Return the worst of ArviZ's rank-normalised R-hat and bulk ESS."""
     from arviz_stats.base import array_stats
 
     if not len(draws):
-        return np.inf
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return float(array_stats.rhat(draws).max()) if draws.shape[1] > 1 else np.nan
+        return np.inf, 0.0
+    if (half := draws.shape[2] // 2) < 4:  # ArviZ would refuse such halves as too short.
+        r_hat = array_stats.rhat(draws).max() if draws.shape[1] > 1 else np.nan
+        return float(r_hat), float(array_stats.ess(draws).min())
+    halves = np.concatenate([draws[..., :half], draws[..., -half:]], axis=1)
+    scores = _normal_scores(halves)
+    bulk = float(array_stats.ess(scores, method="identity").min())
+    if draws.shape[1] == 1:
+        return np.nan, bulk
+    folded = _normal_scores(abs(halves - np.median(halves, axis=(1, 2), keepdims=True)))
+    r_hats = [array_stats.rhat(part, method="identity") for part in (scores, folded)]
+    return float(np.fmax(*r_hats).max()), bulk
 
 
 def chains_disagree(parameters: Iterable[np.ndarray], shape: tuple[int, ...]) -> bool:
     """Return whether R-hat is too high for a run among many, some of which pass 1.01 by chance."""
-    return _worst_r_hat(_varying(parameters, shape)) > 1.05
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return _r_hat_and_bulk(_varying(parameters, shape))[0] > 1.05
 
 
 def diagnose(parameters: Iterable[np.ndarray], diverging: np.ndarray) -> Diagnostics:
     """Summarise arrays on (chain, draw, ...)."""
     from arviz_stats.base import array_stats
 
-    draws, bulk, tail = _varying(parameters, diverging.shape), 0.0, 0.0
-    if len(draws):
-        with np.errstate(divide="ignore", invalid="ignore"):
-            bulk = float(array_stats.ess(draws, method="bulk").min())
-            tail = float(array_stats.ess(draws, method="tail", prob=0.05).min())
-    return Diagnostics(_worst_r_hat(draws), bulk, tail, int(diverging.sum()), diverging.size)
+    draws = _varying(parameters, diverging.shape)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        r_hat, bulk = _r_hat_and_bulk(draws)
+        tail = float(array_stats.ess(draws, method="tail", prob=0.05).min()) if len(draws) else 0.0
+    return Diagnostics(r_hat, bulk, tail, int(diverging.sum()), diverging.size)

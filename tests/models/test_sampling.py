@@ -4,11 +4,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from arviz_stats.base import array_stats
 from numba.core import event
 from oracles import SIGMAS, simulated
 from pymc_extras.prior import Prior
 
 import senbd_bayes as sb
+from senbd_bayes.inference.diagnostics import diagnose
 
 SP = sb.load_dataset("sp_defaults")
 SERIES = {
@@ -167,6 +169,15 @@ def test_a_very_long_series_stores_no_terms_and_still_compares(sp_fits, monkeypa
 def test_a_short_series_says_that_its_chance_of_steadiness_is_optimistic(sp_fits):
     assert "optimistic" in repr(sp_fits["senbd"]) and "optimistic" not in repr(sp_fits["nbd"])
     assert "optimistic" not in repr(sb.SENBD(SERIES["mostly zeros"]).sample(random_seed=1))
+
+
+@pytest.mark.parametrize("draws", [5, 101, 400])
+def test_the_diagnostics_are_arvizs(draws):
+    rng = np.random.default_rng(draws)
+    values = (rng.normal(size=(3, draws, 4)).cumsum(axis=1) * [[[1]], [[1]], [[3]]]).round()
+    found, entries = diagnose([values], np.zeros((3, draws), bool)), np.moveaxis(values, 2, 0)
+    assert found.r_hat == pytest.approx(array_stats.rhat(entries).max(), rel=1e-10)
+    assert found.ess_bulk == pytest.approx(array_stats.ess(entries).min(), rel=1e-10)
 
 
 def test_a_fit_follows_its_idata(sp_counts):

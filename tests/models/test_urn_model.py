@@ -7,7 +7,8 @@ from scipy import special, stats
 
 import senbd_bayes as sb
 from senbd_bayes.blocks.evaluating import PYTHON
-from senbd_bayes.blocks.scan import ShareTerms, share_terms
+from senbd_bayes.blocks.lowering import ShareTerms
+from senbd_bayes.blocks.scan import share_terms
 
 TABLE = sb.load_dataset("sp_defaults")
 DEFAULTS, ISSUERS = TABLE["speculative_grade"], TABLE["speculative_issuers"]
