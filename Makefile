@@ -16,7 +16,7 @@ test: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 
 # The tests, with each dependency at exactly the lower bound that pyproject.toml gives it.
 # Old versions use names that their own newest dependencies deprecate.
@@ -25,7 +25,7 @@ test-lowest: $(READY)
 	$(BIN)/python scripts/lower_bounds.py > .venv-lowest/bounds.txt
 	$(BIN)/uv pip install --quiet --python .venv-lowest --constraints .venv-lowest/bounds.txt \
 		--editable '.[dev]'
-	.venv-lowest/bin/pytest -q -n 2 --dist loadfile -W ignore::DeprecationWarning $(TESTS)
+	.venv-lowest/bin/pytest -q -n 2 --dist loadfile --no-loadscope-reorder -W ignore::DeprecationWarning $(TESTS)
 
 notebooks: $(READY)
 	$(BIN)/python scripts/run_notebooks.py --store
@@ -35,10 +35,10 @@ bench: $(READY) .venv-stan/.ready
 	$(BIN)/python -m benchmarks.block
 	$(BIN)/python -m benchmarks.waits
 	$(BIN)/python -m benchmarks.many_series
-	$(BIN)/python -m benchmarks.panel
 	$(BIN)/python -m benchmarks.many_series --series 200 --verdict
-	$(BIN)/python -m benchmarks.reading
+	$(BIN)/python -m benchmarks.panel
 	$(BIN)/python -m benchmarks.growth
+	$(BIN)/python -m benchmarks.reading
 
 calibrate: $(READY)
 	$(BIN)/python -m calibration

@@ -16,6 +16,15 @@ if int(os.environ.get("SEED_SHIFT") or 0):
 os.environ.setdefault("MPLBACKEND", "agg")
 
 
+# The files that take longest go first, so that no worker is left with one at the end.
+SLOWEST = ["test_loops", "test_paths", "test_notebooks", "test_manual", "test_install", "test_hub"]
+
+
+def pytest_collection_modifyitems(items):
+    order = {name: place for place, name in enumerate(SLOWEST)}
+    items.sort(key=lambda item: order.get(item.path.stem, len(order)))
+
+
 @pytest.fixture(scope="session")
 def sp_counts():
     return sb.load_dataset("sp_defaults").loc[:2020, "defaults"]

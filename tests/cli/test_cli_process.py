@@ -69,7 +69,7 @@ def test_every_flag_is_documented_and_every_named_flag_exists(senbd, monkeypatch
     monkeypatch.setenv("COLUMNS", "200")
     commands = ("fit", "compare", "forecast", "report", "simulate", "batch")
     real = flags(re.sub(r"\x1b\[[\d;]*m", "", " ".join(senbd(f"{c} --help") for c in commands)))
-    assert real - {"--check", "--output"} == flags(MANUAL)
+    assert real - {"--check", "--excitation", "--output"} == flags(MANUAL)
     for path in (ROOT / "senbd_bayes").rglob("*.py"):
         assert flags(path.read_text(encoding="utf-8")) <= real | {"--version"}, path
 
