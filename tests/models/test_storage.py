@@ -135,6 +135,19 @@ def test_bad_files_get_clear_errors(sp_fits, tmp_path):
             sb.load(foreign)
 
 
+@pytest.mark.parametrize("kind", ["drift", "panel", "urn", "events"])
+def test_a_version_2_file_opens(kind):
+    fit = sb.load(VERSION_1.with_name("version_2") / f"{kind}.nc")
+    (stored,) = fit.idata.log_likelihood.data_vars.values()
+    draw = {
+        name: fit.idata.posterior[name][1, 3].to_numpy() for name in fit.model.definition.estimated
+    }
+    np.testing.assert_allclose(fit.model.log_likelihood(**draw), stored[1, 3], rtol=1e-9)
+    ahead = sb.forecast(fit, 2, at_risk=120 if kind == "urn" else None, random_seed=1)
+    first = "2024-01-01 20:00:00" if kind == "events" else "2006Q1"
+    assert str(ahead.paths.get_index("time")[0]) == first
+
+
 def test_a_version_1_file_opens():
     fit = sb.load(VERSION_1)
     index = pd.period_range("2001Q1", periods=24, freq="Q")
