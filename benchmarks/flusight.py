@@ -45,8 +45,10 @@ def forecast_week(counts: pd.DataFrame, population: pd.Series, random_seed: int)
     weeks.iloc[-1] *= LATE
     # These weeks are not scored. A gap in them would read as a place that had no flu until then.
     weeks.iloc[:PRESAMPLE] = weeks.bfill().iloc[:PRESAMPLE]
-    people = population[weeks.columns].astype(float)
-    sources = people.index.isin(people.nlargest(SOURCES).index)
+    places = weeks.columns.drop("US", errors="ignore")  # A total is no source of its own.
+    people = pd.concat([population[places], pd.Series({"US": population[places].sum()})])
+    people = people[weeks.columns].astype(float)
+    sources = people.index.isin(people[places].nlargest(SOURCES).index)
     mixing = np.outer(people / people[sources].sum(), sources) * (1 - np.eye(len(people)))
     burden = recent_burden(weeks, people)
     rng = np.random.default_rng(random_seed)

@@ -44,10 +44,10 @@ def show_fit(result: Result) -> None:
     if len(parameters) < len(result["parameters"]):
         say("--json also gives each series' own values.")
     best, worst = result["map"], result["diagnostics"]
-    if "nu" in result["parameters"] or result["nu_moves"]:
-        when = "In the last period, nu = {median:.3f} ({lower:.3f} to {upper:.3f}) and "
+    if result["nu_name"] in result["parameters"] or result["nu_moves"]:
+        when = "In the last period, {} = {median:.3f} ({lower:.3f} to {upper:.3f}) and "
         say(
-            when.format(**result["nu"]) * result["nu_moves"]
+            when.format(result["nu_name"], **result["nu"]) * result["nu_moves"]
             + f"P({result['nu_name']} < 1) = {result['prob_steady']:.3f}. "
             + result["steadiness_caveat"]
         )

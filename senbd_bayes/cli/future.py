@@ -6,7 +6,12 @@ from typing import Any
 
 import pandas as pd
 
-from senbd_bayes.cli.inputs import baseline_options, column_names, reading_options
+from senbd_bayes.cli.inputs import (
+    baseline_options,
+    column_names,
+    reading_options,
+    selection_options,
+)
 from senbd_bayes.cli.options import Fitting, Outlook
 from senbd_bayes.data.time_index import future_index
 from senbd_bayes.errors import DataError
@@ -23,7 +28,7 @@ def read_future(
     pool: pd.Series | None,
     required: bool,
 ) -> dict[str, Any]:
-    """Return them, checked against the models. A file that has no `pool` leaves it as it ended."""
+    """Return them, checked against the models. With no file of it, the `pool` stays as it ended."""
     horizon, modelling = outlook.horizon or _HORIZON, fitting.modelling
     covariates: dict[str, list[str]] = {}
     for course in (course for recipe in recipes for course in recipe.courses):
@@ -33,7 +38,12 @@ def read_future(
     values: dict[str, Any] = {} if pool is None else {"at_risk": pool.iloc[-1]}
     exposed = [recipe for recipe in recipes if "exposure" in recipe.future_needs]
     needs_exposure = any(not _is_pool(recipe, pool) for recipe in exposed)
-    if not (exposed or covariates or values or modelling.at_risk):
+    # A panel carries on an exposure that has never changed, unless the file has a new one.
+    renewed = bool(
+        outlook.future and modelling.exposure and not Path(modelling.exposure[0]).is_file()
+    )
+    renewed &= any(recipe.exposure is not None for recipe in recipes)
+    if not (exposed or renewed or covariates or values or modelling.at_risk):
         outlook.refuse("on a model without exposure or covariates", keep=["horizon"])
     if outlook.future is None:
         if (needs_exposure or covariates) and (required or outlook.horizon):
@@ -43,7 +53,7 @@ def read_future(
             )
         # An exposure in other units must not be taken from the pool.
         return {"horizon": horizon, **({} if needs_exposure else values)}
-    exposure = modelling.exposure if exposed else None
+    exposure = modelling.exposure if exposed or renewed else None
     if needs_exposure and not (exposure or modelling.at_risk):
         raise DataError(
             f"Name the column of {outlook.future} that holds the exposure with --exposure."
@@ -75,7 +85,13 @@ def _read(path: Path, columns: list[str], fitting: Fitting, index: pd.Index) -> 
     options = reading_options(fitting.format) | fitting.selection.given("series")
     if getattr(index, "freqstr", None) == "W-SAT":
         options.setdefault("weeks", "mmwr")
-    frame = read_numbers(path, columns, **options)
+    try:
+        frame = read_numbers(path, columns, **options)
+    except DataError:
+        # The file may hold the chosen rows alone, or be as long as that of the counts.
+        if not (where := selection_options(fitting.selection).get("where")):
+            raise
+        frame = read_numbers(path, columns, where=where, **options)
     if not (isinstance(frame.index, pd.RangeIndex) and frame.index.name is None):
         return frame
     if len(frame) != len(index):

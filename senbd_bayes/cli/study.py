@@ -91,7 +91,8 @@ def _load(
     sources: list[str], paths: list[Path], fitting: Fitting, future: Path | None
 ) -> dict[str, Fit]:
     reason = "on a saved fit, which holds its own data, model and draws"
-    for group in (fitting.selection, fitting.events, fitting.network, fitting.sampler):
+    fitting.selection.refuse(reason, keep=["series", "where"] if future else [])
+    for group in (fitting.events, fitting.network, fitting.sampler):
         group.refuse(reason)
     fitting.modelling.refuse(reason, keep=["exposure", "at_risk"] if future else [])
     if not future:

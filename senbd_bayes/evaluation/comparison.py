@@ -17,6 +17,10 @@ from senbd_bayes.fits.estimate import Criteria
 from senbd_bayes.fits.fit import Fit, draws_of
 from senbd_bayes.inference.seeds import Seed
 
+_NOT_RANKED = (
+    "Not ranked: {!r} follows the counts, and has seen those that it would be scored on. That "
+    "flatters LOO and WAIC. A model class with drift= or nu_drift= is scored fairly."
+)
 _FILTERED = "Paths are filtered: they predict each count from earlier counts alone."
 
 
@@ -48,6 +52,7 @@ def compare(
         that ranks the rows; the table's heading and ``attrs["ranked_by"]`` name it. `warnings`
         says which of a row's figures are doubtful. A path of the baseline or nu is integrated out
         by a filter, which has seen earlier counts alone; ``attrs["filtered"]`` names those fits.
+        A path in your own PyMC model cannot be, so that fit comes last, with no scores or weight.
 
     Raises
     ------
@@ -60,6 +65,12 @@ def compare(
     rows: dict[str, dict[str, object]] = {}
     ranking = {}
     for name, fit in fits.items():
+        if path := fit.draws.definition.unfiltered_path(fit.idata):
+            rows[name] = dict.fromkeys(
+                ["aic", "bic", *_scores(lfo), "p_loo", "max_pareto_k"], np.nan
+            )
+            rows[name]["warnings"] = _NOT_RANKED.format(path)
+            continue
         results, criteria = waic_and_loo(fit.draws), fit.draws.definition.criteria()
         if lfo:
             results["lfo"] = leave_future_out.lfo(
@@ -77,7 +88,8 @@ def compare(
         }
     criterion = "elpd_lfo" if lfo else "elpd_loo"
     table = pd.DataFrame(list(rows.values()), index=pd.Index(list(rows), name="model"))
-    for column, values in _contrasts(ranking).items():
+    contrasts = pd.DataFrame(_contrasts(ranking), index=list(ranking)).reindex(table.index)
+    for column, values in contrasts.fillna({"weight": 0.0} if ranking else {}).items():
         table.insert(table.columns.get_loc("p_loo"), column, values)
     table = table.sort_values(criterion, ascending=False, kind="stable")
     table.attrs["filtered"] = [name for name, fit in fits.items() if fit.draws.definition.paths]
@@ -86,6 +98,10 @@ def compare(
     )
     table.attrs["ranked_by"] = criterion
     return table
+
+
+def _scores(lfo: bool) -> list[str]:
+    return [f"{part}_{kind}" for kind in ["waic", "loo", *["lfo"] * lfo] for part in ("elpd", "se")]
 
 
 def check_same_data(fits: Mapping[str, Fit]) -> None:
@@ -118,6 +134,8 @@ def compare_or_list(fits: Mapping[str, Fit], lfo: bool = False, **options: Any) 
 
 def _contrasts(results: dict[str, ELPDData]) -> dict[str, np.ndarray]:
     """Return the differences from the best result, their standard errors and ArviZ's weights."""
+    if not results:
+        return dict.fromkeys(["elpd_diff", "se_diff", "weight"], np.empty(0))
     # Stacking exponentiates the terms. A shift common to all models keeps them from underflowing.
     top = np.max([result.elpd_i for result in results.values()], axis=0)
     shifted = {

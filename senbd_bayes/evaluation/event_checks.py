@@ -86,7 +86,7 @@ def check_events(
 
     quantiles = -np.expm1(-waits)
     centred, clusters = quantiles - quantiles.mean(), waits.size
-    observed = {
+    observed: dict[str, float] = {
         "waits": distance_from_uniform(*wait_quantiles(rescaled)),
         "drift": distance_from_uniform(elapsed, arrivals),
         "acf1": centred[1:] @ centred[:-1] / max(float(centred @ centred), 1e-300),

@@ -92,6 +92,15 @@ class OwnDefinition(CountDefinition):
             named["nu_t"] = np.median(drivers.nu, axis=1)
         return named | {name: stated[name] for name in self.variables}
 
+    def unfiltered_path(self, idata: xr.DataTree) -> str | None:
+        """Take for a path any free variable with a value for at least every second period."""
+        series, periods = self.record.values.shape
+        for name in self.sampled if self.moving else ():
+            lengths = idata["posterior"][name].shape[2:] if name in idata["posterior"] else ()
+            if any(periods <= 2 * length and length != series for length in lengths):
+                return name
+        return None
+
     def _input(self, stated: Values, name: str, periods: slice) -> np.ndarray:
         values = stated[f"{INPUTS}.{name}"]
         return values[..., periods] if name in self.moving else values

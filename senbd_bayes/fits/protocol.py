@@ -105,6 +105,10 @@ class Definition(ABC):
         """The arguments of `forecast` that the model cannot do without."""
         return ()
 
+    def unfiltered_path(self, idata: xr.DataTree) -> str | None:
+        """Name a variable that follows the counts as a path does, but that no filter knows."""
+        return None
+
     def nu_now(self, named: Mapping[str, np.ndarray]) -> np.ndarray:
         """Return the branching ratio that decides whether the process is steady at the end."""
         return named["nu"]

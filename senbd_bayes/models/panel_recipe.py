@@ -64,6 +64,11 @@ class PanelRecipe(CountRecipe):
         return parameters
 
     @property
+    def known_names(self) -> list[str]:
+        """Also those that stand for their typical values."""
+        return [*super().known_names, *self.varied]
+
+    @property
     def latents(self) -> dict[str, tuple[str, ...]]:
         """Also each series' own values."""
         return dict.fromkeys(self.varied, ("series",)) | super().latents

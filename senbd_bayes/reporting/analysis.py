@@ -45,6 +45,12 @@ class Analysis:
         return self.comparison.attrs.get("unranked", "")
 
     @property
+    def hindsight(self) -> bool:
+        """Whether the best fit has a path, through which its one-step predictions see ahead."""
+        definition, idata = self.fits[self.best].draws.definition, self.fits[self.best].idata
+        return bool(definition.paths or definition.unfiltered_path(idata))
+
+    @property
     def horizon_words(self) -> str:
         """The span of the forecast."""
         return self.fits[self.best].draws.definition.horizon_words(self.horizon)

@@ -40,7 +40,7 @@ def look_ahead(
     able = [name for name in fits if not lacking[name]]
     if not able:
         return Outlook(None, "", notes)
-    able = able[:1] if comparison["weight"].isna().any() else able
+    able = [name for name in able if not np.isnan(comparison.loc[name, "elpd_diff"])] or able[:1]
     # The user cannot know which models can forecast, so values meant for another are passed over.
     for_others = {need for name in fits for need in needs[name]} - {"at_risk"}
     for_others -= {need for name in able for need in needs[name]}
@@ -48,7 +48,9 @@ def look_ahead(
     chosen: Any = fits[able[0]]
     if able[1:]:
         chosen = {name: fits[name] for name in able}
-        given["weights"] = comparison if len(able) == len(fits) else None
+        whole = len(able) == comparison["elpd_diff"].count()
+        given["weights"] = comparison if whole else None
+        notes += ["The others are weighed anew, by leave-one-out."] * (not whole)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ReliabilityWarning)  # The page prints the same notes.
         ahead = forecast(chosen, horizon, **given, random_seed=seed)

@@ -28,7 +28,7 @@ def plot_fit(fit: Fit, *, ax: Target = None, series: Hashable = None) -> Figure:
 
     The baseline moves with the exposure, covariates, seasons and drift, at its posterior mean. A
     series of over 500 periods is shown as averages of consecutive periods, bands included. A
-    model of event times shows its intensity.
+    path has seen later counts, so its band flatters it. A model of event times shows its intensity.
 
     Parameters
     ----------
@@ -99,7 +99,7 @@ def plot_pit(
     """Plot the histogram of the probability integral transform for counts.
 
     It is flat if predictions are calibrated, U-shaped if they are too narrow, and humped if they
-    are too wide.
+    are too wide. A fitted path has seen the counts and makes it humped, so use a backtest of that.
 
     Parameters
     ----------

@@ -146,6 +146,7 @@ def plot_compare(table: pd.DataFrame | Mapping[str, Fit], *, ax: Target = None) 
     one.errorbar(gaps, places, xerr=errors, fmt="o", color=BLUE, capsize=3)
     for place, (gap, error) in enumerate(zip(gaps, errors, strict=True)):
         text = f"−{-gap:,.1f} ± {error:,.1f}" if gap else "best"
+        text = "not ranked" if np.isnan(gap) else text
         beside = one.get_yaxis_transform()
         one.text(1.02, place, text, transform=beside, va="center", fontsize=10)
     one.set_yticks(places, [canvas.short(name) for name in table.index], parse_math=False)

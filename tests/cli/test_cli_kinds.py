@@ -83,6 +83,7 @@ def test_a_panel_is_fitted_reported_and_written_for_a_hub(senbd):
     pd.DataFrame(arguments["neighbours"].to_numpy(), names, names)[::-1].to_csv("near.csv")
     flags = "--series place --exposure people.csv --neighbours near.csv"
     out = senbd(f"fit long.csv {flags} -o panel.nc {QUICK}")
+    assert "P(nu_network < 1)" in out
     assert "nu_typical" in out and "nu[01]" not in out and "where chance allows" in out
     fit = sb.load("panel.nc")
     np.testing.assert_allclose(fit.model.definition.exposure[:, 0], arguments["exposure"])
@@ -92,6 +93,13 @@ def test_a_panel_is_fitted_reported_and_written_for_a_hub(senbd):
     expected["location"] = expected["location"].replace("=<b>", "'=<b>")
     written = pd.read_csv("hub.csv", dtype={"location": str})
     pd.testing.assert_frame_equal(written, expected, check_dtype=False)
+
+    later = pd.MultiIndex.from_product([weeks[-2:] + pd.Timedelta(weeks=2), names])
+    sizes = pd.Series(np.tile(10 * arguments["exposure"], 2), later.rename(["week", "place"]))
+    sizes.rename("people").to_csv("later.csv")
+    flags = "--horizon 2 --future later.csv --series place --exposure people"
+    expected = sb.forecast(fit, 2, exposure=sizes.unstack(), random_seed=1).total().mean()
+    assert senbd.json(f"forecast panel.nc {flags}")["total"]["mean"] == expected
 
     senbd("report panel.nc -o panel.html")
     page = Page(Path("panel.html"))

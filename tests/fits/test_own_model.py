@@ -1,5 +1,7 @@
 """An analyst's own PyMC model through the whole package, and any fit through ArviZ's plots."""
 
+from dataclasses import replace
+
 import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
@@ -63,6 +65,21 @@ def test_it_has_the_labels_and_the_scored_terms(sampled, mine):
     np.testing.assert_allclose(parts["mean"], means)
     np.testing.assert_allclose(parts["excitation"], means - draw["baseline"].values, atol=1e-12)
     assert mine.prob_steady == (mine.idata.posterior["nu"] < 1).mean()
+
+
+def test_a_path_of_its_own_is_neither_ranked_nor_weighted(mine, tmp_path):
+    walked = mine.idata.copy()
+    walked["posterior"]["steps"] = walked["posterior"]["baseline"]
+    own = mine.model.definition
+    model = replace(mine.model, definition=replace(own, sampled=[*own.sampled, "steps"]))
+    fits = {"walk": sb.Fit(model, walked), "mine": mine}
+    table = sb.compare(fits)
+    assert table.index.tolist() == ["mine", "walk"] and table["weight"].tolist() == [1, 0]
+    assert np.isnan(table.loc["walk", "elpd_loo"]) and "'steps'" in table.loc["walk", "warnings"]
+    assert table.columns.equals(sb.compare({"mine": mine}).columns)
+    assert sb.compare({"walk": fits["walk"]})["elpd_diff"].isna().all()
+    page = sb.report(fits, tmp_path / "page.html", horizon=2, future={"M0": [5, 5]})
+    assert "cannot be ranked" in page.read_text(encoding="utf-8")
 
 
 def test_it_is_compared_checked_plotted_and_reported(mine, tmp_path):

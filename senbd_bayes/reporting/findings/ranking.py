@@ -9,13 +9,17 @@ from senbd_bayes.reporting.wording import criterion_name, listing, number, quote
 
 def find(analysis: Analysis) -> Finding:
     """Judge the best model's margin by its standard error."""
+    if analysis.unranked:
+        return Finding("The models cannot be ranked.", analysis.unranked, True)
     table, best = analysis.comparison, quoted(analysis.best)
+    unscored = table["elpd_diff"].isna()
+    left_out = [f"{quoted(name)}: {why}" for name, why in table["warnings"][unscored].items()]
+    if left_out and len(table) > 1 and len(table := table[~unscored]) < 2:
+        return Finding("The models cannot be ranked.", " ".join(left_out), True)
     if len(table) == 1:
         return Finding(
             f"Only one model was fitted, {best}.", "Nothing here shows that it beats another."
         )
-    if analysis.unranked:
-        return Finding("The models cannot be ranked.", analysis.unranked, True)
     gap, error = abs(table["elpd_diff"].iloc[1]), table["se_diff"].iloc[1]
     if gap <= error:
         headline = f"{best} predicts best, but not clearly."
@@ -40,7 +44,7 @@ def find(analysis: Analysis) -> Finding:
     if len(doubtful):
         names = listing(map(quoted, doubtful))
         sentences.append(f"The score is only approximate for {names}; the comparison says why.")
-    return Finding(headline, " ".join(sentences), bool(gap <= error))
+    return Finding(headline, " ".join(sentences + left_out), bool(gap <= error))
 
 
 def _orders(table: pd.DataFrame, ranked_by: str) -> list[str]:

@@ -28,7 +28,7 @@ def find(analysis: Analysis) -> Finding | None:
     )
     detail = (
         f"{chances}. Below 1, bursts die out and the counts have a long-run mean; from 1 up, they "
-        "tend to grow without limit."
+        "tend to keep growing."
     )
     if fit.draws.definition.nu_name != "nu":
         median, lower, upper = map(number, median_and_interval(fit.draws.nu, 0.9))

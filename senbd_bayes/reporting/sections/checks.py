@@ -36,6 +36,9 @@ def section(analysis: Analysis) -> Parts:
         if remarks := [*table["sentence"][~table["passed"]], *sentences[len(table) :]]:
             yield Text(f"{quoted(name)}: {' '.join(remarks)}", "small")
     yield Text("Calibration", "subheading")
+    if analysis.hindsight:
+        yield Text("The path has seen the counts, so only a backtest can show this.", "note")
+        return
     yield Text(
         f"Where the counts fell within the predictions of {best}. Level bars are good. A U means "
         "that the predictions are too narrow, and a hump that they are too wide.",

@@ -12,6 +12,10 @@ from senbd_bayes.reporting.prediction_plots import draw_fit
 from senbd_bayes.reporting.sections.parts import Group, Parts, Text, row
 from senbd_bayes.reporting.wording import quoted
 
+_HINDSIGHT = (
+    " Its path was fitted to all the counts, later ones too, so the band holds more of them than a "
+    "true forecast would."
+)
 _SHOWN = 4
 _STRIP, _SMALL = (canvas.WIDE[0], 2.0), (canvas.HALF[0], 2.0)
 
@@ -24,7 +28,7 @@ def section(analysis: Analysis) -> Parts:
     yield Text(
         f"How {quoted(analysis.best)} predicts each period from those before it. About nine counts "
         "in ten should lie in the band. The baseline is what it expects with no help from earlier "
-        "events.",
+        "events." + _HINDSIGHT * analysis.hindsight,
         "note",
     )
     total, *each = dict.fromkeys([every, *zip(every, strict=True)])
