@@ -65,14 +65,15 @@ def stan(python: str, counts: np.ndarray, seed: int, dense: bool) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--periods", type=int, nargs="+", default=[100, 1000, 10_000])
-    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--seeds", type=int, help="by default 5, 3 and 1, as runs grow steadier")
     parser.add_argument("--stan-python", help="a Python that has PyStan; without it, no Stan")
     options = parser.parse_args()
     ours(PROCESS.simulate(100, random_seed=0)[0].to_numpy(), 0)  # Loads the compiled loops.
     for periods in options.periods:
         counts = PROCESS.simulate(periods, random_seed=periods)[0].to_numpy()
         compiled, rows = nutpie.compile_pymc_model(plain_scan_model(counts)), []
-        for seed in range(1, options.seeds + 1):
+        seeds = options.seeds or (5 if periods < 1000 else 3 if periods < 10_000 else 1)
+        for seed in range(1, seeds + 1):
             rows.append(
                 {"senbd_bayes": ours(counts, seed), "plain scan": plain_scan(compiled, seed)}
             )
@@ -82,7 +83,7 @@ def main() -> None:
         runs = pd.DataFrame(rows)
         table = runs.agg(["median", "min", "max"]).T
         table["our lead"] = table.loc["senbd_bayes", "median"] / table["median"]
-        print(f"\n{periods:,} periods: ESS a second over {options.seeds} seeds")
+        print(f"\n{periods:,} periods: ESS a second over {seeds} seeds")
         print(table.to_string(float_format="{:,.1f}".format), flush=True)
 
 

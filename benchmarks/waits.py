@@ -66,8 +66,8 @@ def starts() -> None:
             caches = {"NUMBA_CACHE_DIR": folder, "PYTENSOR_FLAGS": f"base_compiledir={folder}"}
             command = [sys.executable, *arguments, *[f"{folder}/page.html"] * (arguments is DEMO)]
             options = {"env": os.environ | caches, "check": True, "capture_output": True}
-            cold, *warm = (seconds(subprocess.run, command, **options) for _ in range(4))
-        print(f"{label:32} {cold:11.1f} {np.median(warm):11.1f}", flush=True)
+            cold, warm = (seconds(subprocess.run, command, **options) for _ in range(2))
+        print(f"{label:32} {cold:11.1f} {warm:11.1f}", flush=True)
 
 
 def other_series() -> None:

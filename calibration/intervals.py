@@ -33,7 +33,7 @@ def covers(nu: float, periods: int, number: int) -> dict[str, float]:
         "too low": upper < nu,
         "too high": lower > nu,
         "median": median,
-        "most likely": float(spec.most_likely.values["nu"]),
+        "maximum too low": float(spec.most_likely.values["nu"]) < nu,
         "width": upper - lower,
     }
 

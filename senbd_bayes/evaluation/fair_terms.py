@@ -30,7 +30,11 @@ def term_blocks(draws: Draws) -> Iterator[np.ndarray]:
     definition, record, rows = draws.process, draws.process.record, rows_in(draws.stated)
     series, length = record.fed.shape
     stated = draws.stated | dict.fromkeys(definition.paths, np.zeros((1, length)))
-    paths, history = PathFilter(definition.path_laws(stated), length), None
+    # Where a centred path starts is a parameter, as M0 is, which LOO and WAIC allow for. Left to
+    # the filter, it would cost the first counts several units that no other model pays.
+    laws = definition.path_laws(stated)
+    starts = {k: law.state_before(draws.stated[k]) for k, law in laws.items() if law.centred}
+    paths, history = PathFilter(laws, starts), None
     step = max(_VALUES_A_STRETCH // (rows * series), 8)
     for periods in (slice(start, start + step) for start in range(0, length, step)):
         dynamics = definition.dynamics(definition.drivers(stated, periods))
@@ -64,6 +68,7 @@ def _later_terms(
     dynamics = window.dynamics(window.drivers_ahead(stated, future, horizon, rng), horizon)
     history = window.history(stated, horizon)
     if window.paths:
-        paths = PathFilter(window.path_laws(stated), stop, stated)
+        laws = window.path_laws(stated)
+        paths = PathFilter(laws, {name: law.last_state(stated[name]) for name, law in laws.items()})
         return paths.terms(dynamics, history, counts, scored)
     return dynamics.score(dynamics.means(history, counts), counts, scored).sum(axis=1)

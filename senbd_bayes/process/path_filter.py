@@ -15,8 +15,6 @@ from senbd_bayes.process.recursion import CROSS, OWN
 
 # What each path multiplies, in the order of a mean's parts.
 _PARTS = ("drift", "nu_drift")
-# A centred path's first level is known only from later counts, so the filter starts vague.
-_VAGUE_LEVEL = 1.5
 _NODES = {1: 9, 2: 5}
 _MOST_STEPS, _SETTLED, _DIFFERENCE = 30, 0.05, 1e-3
 
@@ -24,11 +22,11 @@ _MOST_STEPS, _SETTLED, _DIFFERENCE = 30, 0.05, 1e-3
 class PathFilter:
     """The paths' levels and slopes for each draw of the other parameters, as the counts arrive.
 
-    It starts before the first period, or else at the end of `known` paths on (draw, period).
+    It starts from each path's level and slope in `states`; without them, from its stationary law.
     """
 
     def __init__(
-        self, laws: Mapping[str, Law], periods: int, known: Mapping[str, np.ndarray] | None = None
+        self, laws: Mapping[str, Law], states: Mapping[str, tuple[np.ndarray, np.ndarray]]
     ) -> None:
         draws, size = len(next(iter(laws.values())).sd), 2 * len(laws)
         self._parts = [_PARTS.index(name) for name in laws]
@@ -39,12 +37,10 @@ class PathFilter:
             self._move[:, level, level], self._move[:, both, slope] = law.reversion, 1.0
             reach = np.array([1.0, law.has_slope])
             self._shocks[:, both, both] = law.sd[:, None, None] ** 2 * np.outer(reach, reach)
-            if known:
-                self._mean[:, level, 0], self._mean[:, slope, 0] = law.last_state(known[name])
-                continue
-            first = _VAGUE_LEVEL**2 if law.centred else law.sd**2 / (1 - law.reversion**2)
-            self._covariance[:, level, level] = first
-            self._covariance[:, slope, slope] = law.first_slope(periods) ** 2
+            if name in states:
+                self._mean[:, level, 0], self._mean[:, slope, 0] = states[name]
+            else:
+                self._covariance[:, level, level] = law.sd**2 / (1 - law.reversion**2)
         nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES[len(laws)])
         grid = np.array(list(itertools.product(range(len(nodes)), repeat=len(laws)))).T
         self._nodes = nodes[grid]

@@ -42,6 +42,11 @@ class Law(NamedTuple):
         """Return the standard deviation of the first slope."""
         return self.has_slope * _FIRST_TREND / periods
 
+    def state_before(self, path: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the level and the slope a period before paths on (draw, period) begin."""
+        slope = (path[:, 1] - path[:, 0]) * self.has_slope
+        return path[:, 0] - slope, slope
+
     def last_state(self, path: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the level and the slope at the end of paths on (draw, period)."""
         return path[:, -1], (path[:, -1] - path[:, -2]) * self.has_slope
