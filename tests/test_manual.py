@@ -23,6 +23,8 @@ def test_every_public_name_is_documented():
         assert re.search(rf"`{name}\b", page), name
 
 
+# Any run can miss a threshold of the diagnostics by chance; other tests judge the sampling.
+@pytest.mark.filterwarnings("ignore::senbd_bayes.errors.ReliabilityWarning")
 @pytest.mark.filterwarnings("ignore::senbd_bayes.errors.DataWarning")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_a_pages_examples_run_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):

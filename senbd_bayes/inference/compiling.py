@@ -24,6 +24,7 @@ from pytensor.link.numba.cache import compile_numba_function_src
 from pytensor.link.numba.linker import NumbaLinker
 
 from senbd_bayes.inference.target import Target, call_rows
+from senbd_bayes.process.cores import keep_freed_memory
 from senbd_bayes.process.jit import POINTER_FUNCTION, announce, inner, source_digest
 
 _COMPILED: dict[Any, Any] = {}
@@ -123,15 +124,6 @@ def _compile(inputs: list[Any], free: int, outputs: list[Any], check_bounds: boo
     return numba.cfunc(POINTER_FUNCTION, cache=key is not None, error_model="numpy")(wrapper)
 
 
-def _keep_freed_memory() -> None:
-    """Stop glibc from giving a large model's tables back to the system after every gradient.
-
-    Faulting them in again would take half the time. It keeps blocks up to the largest that has
-    been freed, if that is under 32 MB. This one is never touched, and so costs nothing.
-    """
-    np.empty(30_000_000, np.uint8)
-
-
 class CompiledDensity:
     """A scalar graph and some other outputs, as functions of a flat point.
 
@@ -155,7 +147,7 @@ class CompiledDensity:
         with _LOCK:
             if key not in _COMPILED:
                 _COMPILED[key] = _compile(inputs, len(free), graphs, check_bounds)
-        _keep_freed_memory()
+        keep_freed_memory()
         arrays = [np.array(variable.get_value(), order="C") for variable in shared]
         data, offset = [0], 0
         for shape in shapes:

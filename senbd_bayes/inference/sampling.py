@@ -12,7 +12,7 @@ from senbd_bayes.inference.optimiser import MANY_COORDINATES
 from senbd_bayes.inference.sampler import run_nuts
 from senbd_bayes.inference.target import Target
 from senbd_bayes.process.arguments import check_count
-from senbd_bayes.process.cores import available_cores
+from senbd_bayes.process.cores import available_cores, keep_freed_memory
 
 _DEFAULTS = {"draws": 1000, "tune": 500, "chains": 4}
 _TARGET_ACCEPT = (0.85, 0.98)
@@ -79,6 +79,7 @@ def draw_posterior(
     options = _DEFAULTS | checked_options(options)
     settings = {name: options.pop(name) for name in _DEFAULTS}
     accepts = [options.pop("target_accept")] if "target_accept" in options else _TARGET_ACCEPT
+    keep_freed_memory()
     space = posterior()
     guesses = space.starts()[::2]
     size = guesses[0].size

@@ -2,7 +2,18 @@
 
 import os
 
+import numpy as np
+
 
 def available_cores() -> int:
     """Return the number of cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def keep_freed_memory() -> None:
+    """Stop glibc from giving tables back to the system after every gradient, or every fit.
+
+    Faulting them in again would take half of a large panel's time. It keeps blocks up to the
+    largest that has been freed, if that is under 32 MB. This one is never touched, so it is free.
+    """
+    np.empty(30_000_000, np.uint8)
