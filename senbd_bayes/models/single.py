@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import cycle
 from typing import Any, ClassVar
 
 import numpy as np
@@ -94,15 +95,18 @@ class SeriesRecipe(CentredRecipe):
         xp, level, ratio = coordinates.xp, coordinates.values[M0], coordinates.values["nu"]
         before = np.nan_to_num(self.record.fed[0], nan=self.record.means[0])
         before = np.append(0, before)[self.record.scored]
-        lagged = before.mean() + 1e-3
+        lagged, starts = before.mean() + 1e-3, [(self.record.means[0], 1.0)]
         if self.baseline.path:  # M0 is then a geometric mean over the periods.
             local = [block.mean() for block in np.array_split(before, -(-before.size // 8))]
             lagged = np.expm1(np.log1p(local).mean()) + 1e-3
+            # Growth may be the path's, or else that of a nu near 1 on a quiet baseline.
+            quiet = min(local) / 2 + 0.1
+            starts = [(lagged, 1.0)] * 2 + [(lagged + quiet, lagged / quiet)] * 2
         baseline = level / (1 + ratio)
         values = {M0: baseline, "nu": baseline * ratio / coordinates.data(lagged)}
         coordinates.change(values, xp.log(level) - 2 * xp.log1p(ratio))
-        for start in coordinates.starts:
-            start |= {M0: self.record.means[0], "nu": 1.0}
+        for start, (total, odds) in zip(coordinates.starts, cycle(starts)):
+            start |= {M0: total, "nu": odds}
 
 
 class SeriesModel(CountModel[SeriesRecipe]):
