@@ -2,6 +2,7 @@
 
 import argparse
 import time
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -64,6 +65,7 @@ def panel() -> Contest:
 
 
 def main() -> None:
+    warnings.simplefilter("ignore", sb.ReliabilityWarning)  # The table has the sample sizes.
     contests = {contest.__name__: contest for contest in (block, drift, panel)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=contests, default=list(contests))

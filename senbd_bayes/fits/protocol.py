@@ -27,7 +27,7 @@ from senbd_bayes.process.paths import Law
 
 type Values = dict[str, np.ndarray]
 
-_VALUES_A_STRETCH = 4_000_000
+_VALUES_A_STRETCH = 3_000_000
 
 
 def rows_in(values: Mapping[str, np.ndarray]) -> int:

@@ -15,7 +15,9 @@ from senbd_bayes.process.arguments import check_count
 from senbd_bayes.process.cores import available_cores, keep_freed_memory
 
 _DEFAULTS = {"draws": 1000, "tune": 500, "chains": 4}
-_TARGET_ACCEPT = (0.85, 0.98)
+_USUAL_ACCEPT, _CAREFUL_ACCEPT = 0.85, 0.98
+# So much data makes the posterior of a few parameters nearly normal, where longer steps pay.
+_BOLD_ACCEPT, _MUCH_DATA, _FEW_COORDINATES = 0.75, 1000, 6
 _ELSEWHERE = "use pm.sample on model.pymc_model"
 _REFUSED = {
     "seed": "use random_seed",
@@ -78,11 +80,13 @@ def draw_posterior(
     """Run NUTS; unless `target_accept` is given, run it again with smaller steps if it diverges."""
     options = _DEFAULTS | checked_options(options)
     settings = {name: options.pop(name) for name in _DEFAULTS}
-    accepts = [options.pop("target_accept")] if "target_accept" in options else _TARGET_ACCEPT
     keep_freed_memory()
     space = posterior()
     guesses = space.starts()[::2]
     size = guesses[0].size
+    normal = space.target.cells >= _MUCH_DATA and size <= _FEW_COORDINATES
+    accepts = [_BOLD_ACCEPT if normal else _USUAL_ACCEPT, _CAREFUL_ACCEPT]
+    accepts = [options.pop("target_accept")] if "target_accept" in options else accepts
     options.setdefault("cores", min(settings["chains"], available_cores()))
     # Estimating the correlations of many coordinates costs more than it gains.
     options.setdefault("adaptation", "low_rank" if size <= MANY_COORDINATES else "diag")

@@ -160,7 +160,8 @@ class Model[R: Recipe]:
         progressbar : bool, default True
             Show a bar on standard error if sampling takes over half a second.
         target_accept : float, optional
-            By default 0.85; if over 0.1% of the draws then diverge, sampling is repeated at 0.98.
+            By default 0.85, or 0.75 for a few parameters and 1,000 observations or more. If over
+            0.1% of the draws then diverge, sampling is repeated at 0.98.
         **options
             Passed to ``nutpie.sample``, such as `cores`, `maxdepth` or `adaptation`.
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from senbd_bayes.process.cores import available_cores
 from senbd_bayes.process.distributions import (
+    MOVING_SHAPE,
     Family,
     conditional_variance,
     fill_log_probabilities,
@@ -87,7 +88,10 @@ def _score_means(
         for i in range(len(counts)):
             count, mean = counts[i], out[d, i]
             fill_row(spread[row_of(spread, d)], i, dispersion)
-            fill_log_probabilities(family, count, mean, dispersion, terms, None, None)
+            if family == MOVING_SHAPE and spread.shape[2] == 1:
+                fill_log_probabilities(family, count, mean, dispersion[0], terms, None, None)
+            else:
+                fill_log_probabilities(family, count, mean, dispersion, terms, None, None)
             for t in range(terms.size):
                 impossible = is_impossible(count[t], mean[t])
                 mean[t] = -math.inf if impossible else terms[t] - normalisers[i, t]

@@ -5,15 +5,31 @@ import math
 import numpy as np
 from numba import types
 
-from senbd_bayes.process.distributions import FIXED_SHAPE, count_normaliser, fill_log_probabilities
+from senbd_bayes.process.distributions import (
+    FIXED_SHAPE,
+    MOVING_SHAPE,
+    count_normaliser,
+    fill_log_probabilities,
+)
 from senbd_bayes.process.jit import array_type, inlined, linked
-from senbd_bayes.process.recursion import RESULT, TABLE, entry, fits_counts
+from senbd_bayes.process.recursion import RESULT, TABLE, fill_row, fits_counts
 
 
 @inlined
 def is_impossible(count: float, mean: float) -> bool:
     """Return whether a count has no probability, which the formulas do not see."""
     return count < 0 or (mean <= 0 and count > 0)
+
+
+@inlined
+def _gather(count: np.ndarray, mean: np.ndarray, places: np.ndarray) -> int:
+    """Move the counts but the zeros to the front, then one zero of mean 1; return their number."""
+    size = 0
+    for t in range(places.size):
+        count[size], mean[size], places[size] = count[t], mean[t], t
+        size += count[size] != 0
+    count[size], mean[size] = 0.0, 1.0
+    return size
 
 
 @linked(types.UniTuple(RESULT, 3)(types.int64, TABLE, array_type(2, types.boolean), TABLE, TABLE))
@@ -28,28 +44,38 @@ def score_counts(
         raise ValueError("The dispersion and the mask must broadcast against the counts.")
     terms, by_mean = np.empty(counts.shape), np.empty(counts.shape)
     by_dispersion = np.empty(counts.shape)
-    count, mean, spread = np.empty(periods + 1), np.empty(periods + 1), np.empty(periods + 1)
-    found, places = np.empty((3, periods + 1)), np.empty(periods, np.int64)
+    rows, places = np.empty((6, periods + 1)), np.empty(periods, np.int64)
+    count, mean, spread = rows[0], rows[1], rows[2]
     # A zero's term is then in proportion to its mean, so one zero of mean 1 serves them all.
     proportional = family != FIXED_SHAPE and dispersion.shape[1] == 1
     for i in range(series):
-        size = 0
+        zeros = 0
         for t in range(periods):
-            count[size], mean[size], places[size] = counts[i, t], means[i, t], t
-            spread[size] = entry(dispersion, i, t)
-            size += scored[i, t] & ((counts[i, t] != 0) | (not proportional))
-        count[size], mean[size], spread[size] = 0.0, 1.0, entry(dispersion, i, 0)
-        fill_log_probabilities(
-            family, count[: size + 1], mean, spread, found[0], found[1], found[2]
-        )
-        term, slope, by_spread = found[0, size], found[1, size], found[2, size]
-        for t in range(periods):
-            own = means[i, t] if scored[i, t] else 0.0
-            terms[i, t], by_dispersion[i, t] = own * term, own * by_spread
-            by_mean[i, t] = slope if scored[i, t] else 0.0
+            count[t] = counts[i, t] if scored[i, t] else math.nan
+            zeros += count[t] == 0
+        fill_row(means, i, mean[:periods])
+        fill_row(dispersion, i, spread if proportional else spread[:periods])
+        sparse, size = proportional and 2 * zeros > periods, periods
+        out = terms[i], by_mean[i], by_dispersion[i]
+        if sparse:
+            size, out = _gather(count, mean, places), (rows[3], rows[4], rows[5])
+        given = count[: size + sparse]
+        if proportional and family == MOVING_SHAPE:
+            fill_log_probabilities(family, given, mean, spread[0], out[0], out[1], out[2])
+        else:
+            fill_log_probabilities(family, given, mean, spread, out[0], out[1], out[2])
         for k in range(size):
-            t, possible = places[k], not is_impossible(count[k], mean[k])
-            terms[i, t] = found[0, k] - count_normaliser(count[k]) if possible else -math.inf
-            by_mean[i, t] = found[1, k] if possible else 0.0
-            by_dispersion[i, t] = found[2, k] if possible else 0.0
+            if is_impossible(count[k], mean[k]):
+                out[0][k], out[1][k], out[2][k] = -math.inf, 0.0, 0.0
+            else:
+                out[0][k] -= count_normaliser(count[k])
+        if sparse:
+            term, slope, by_spread = out[0][size], out[1][size], out[2][size]
+            for t in range(periods):
+                own = means[i, t] if scored[i, t] else 0.0
+                terms[i, t], by_dispersion[i, t] = own * term, own * by_spread
+                by_mean[i, t] = slope if scored[i, t] else 0.0
+            for k in range(size):
+                t = places[k]
+                terms[i, t], by_mean[i, t], by_dispersion[i, t] = out[0][k], out[1][k], out[2][k]
     return terms, by_mean, by_dispersion
