@@ -69,7 +69,7 @@ def main() -> None:
     contests = {contest.__name__: contest for contest in (block, drift, panel)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=contests, default=list(contests))
-    parser.add_argument("--seeds", type=int, default=2)
+    parser.add_argument("--seeds", type=int, default=3)
     options = parser.parse_args()
     for contest in map(contests.get, options.only):
         ours, plain, names = contest()
