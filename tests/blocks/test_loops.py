@@ -40,7 +40,8 @@ def test_the_loops_and_the_scan_agree_in_value_and_gradient(functions, seed):
         narrow = shared and rng.random() < 0.5
         return rng.uniform(0.1, 0.8, (rng.choice([1, SERIES]), 1 if narrow else columns))
 
-    counts = rng.poisson(3, (SERIES, PERIODS)).astype(float)
+    # A series of mostly zeros takes a shorter way, if its dispersion is constant.
+    counts = rng.poisson([[3], [0.3], [3]], (SERIES, PERIODS)).astype(float)
     counts[rng.random(counts.shape) < 0.2 * (seed % 2)] = np.nan
     lags, states = [(0, 1), (0, 3), (4, 0), (2, 2)][seed // 2 % 4]
     edges = np.array([[0, 2, 2], [1, 0, 1]])[:, : 3 * (seed // 8 > 0)]
@@ -48,7 +49,7 @@ def test_the_loops_and_the_scan_agree_in_value_and_gradient(functions, seed):
         *(counts, table(), table(), table(lags + states, False), table(states, False)),
         *(edges, rng.random(edges.shape[1]), 4.0 if seed >= 16 else np.inf, seed % 3),
         ~np.isnan(counts) & (np.arange(PERIODS) >= 2),
-        rng.uniform(0.1, 2, counts.shape),
+        rng.uniform(0.1, 2, (SERIES, PERIODS if seed % 4 == 3 else 1)),
         rng.normal(size=counts.shape),
     )
     fast, plain = functions
