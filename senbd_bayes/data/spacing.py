@@ -156,13 +156,14 @@ def _date_grids(times: pd.DatetimeIndex) -> Iterator[Grid]:
     yield elapsed
 
     if np.is_busday(days).all():
-        yield from on_days(
-            np.busday_count(days[0], days), lambda new: np.busday_offset(days[0], new)
-        )
         if (days == _first_workday(months)).all():
             yield from on_days(months, lambda new: _first_workday(new.astype("M8[M]")))
         if (days == _last_workday(months)).all():
             yield from on_days(months, lambda new: _last_workday(new.astype("M8[M]")))
+        # After the months, since several of those in a row can have 22 workdays each.
+        yield from on_days(
+            np.busday_count(days[0], days), lambda new: np.busday_offset(days[0], new)
+        )
 
     # About the same day of each month or the same time of each day: mid-months, report times.
     if np.ptp(day) <= 6:

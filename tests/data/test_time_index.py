@@ -60,6 +60,12 @@ def test_any_slice_continues_as_the_index_does(name):
         assert future.name == index.name
 
 
+def test_months_of_22_workdays_each_go_on_as_months():
+    months = bare(pd.date_range("2021-06-01", periods=6, freq="BMS"))
+    assert set(np.diff(np.busday_count("2021-06-01", months[:5].to_numpy("M8[D]")))) == {22}
+    assert future_index(months[:5], 1)[0] == months[5]
+
+
 @pytest.mark.parametrize("name", REGULAR)
 def test_gaps_are_named_and_filled(name):
     index, rng = REGULAR[name], np.random.default_rng(2)
