@@ -76,7 +76,7 @@ def count_normaliser(count: float) -> float:
     """Return `log_normaliser` of one count."""
     if count >= _SMALL_NORMALISERS.size:
         return 0.5 * math.log(2 * math.pi * count) + _stirling_error(1 / count)
-    return _SMALL_NORMALISERS[int(count)] if count > 0 else 0.0
+    return _SMALL_NORMALISERS[np.uint32(np.int32(count if count > 0 else 0.0))]
 
 
 @compiled

@@ -18,7 +18,35 @@ from senbd_bayes.process.recursion import RESULT, TABLE, fill_row, fits_counts
 @inlined
 def is_impossible(count: float, mean: float) -> bool:
     """Return whether a count has no probability, which the formulas do not see."""
-    return count < 0 or (mean <= 0 and count > 0)
+    return (count < 0) | ((mean <= 0) & (count > 0))
+
+
+@inlined
+def _take_row(
+    counts: np.ndarray, scored: np.ndarray, means: np.ndarray, count: np.ndarray, mean: np.ndarray
+) -> int:
+    """Copy one series, with NaN for the counts that are not scored; return its number of zeros."""
+    for t in range(counts.size):
+        value = counts[t]
+        count[t], mean[t] = value if scored[t] else math.nan, means[t]
+    zeros = 0
+    for t in range(counts.size):
+        zeros += count[t] == 0
+    return zeros
+
+
+@inlined
+def _complete(count: np.ndarray, mean: np.ndarray, out: tuple[np.ndarray, ...]) -> None:
+    """Take the normalisers from the terms, and rule out the impossible counts."""
+    terms, by_mean, by_dispersion = out
+    impossible = 0
+    for t in range(count.size):
+        impossible += is_impossible(count[t], mean[t])
+    for t in range(count.size):
+        terms[t] -= count_normaliser(count[t])
+    for t in range(count.size if impossible else 0):
+        if is_impossible(count[t], mean[t]):
+            terms[t], by_mean[t], by_dispersion[t] = -math.inf, 0.0, 0.0
 
 
 @inlined
@@ -49,11 +77,7 @@ def score_counts(
     # A zero's term is then in proportion to its mean, so one zero of mean 1 serves them all.
     proportional = family != FIXED_SHAPE and dispersion.shape[1] == 1
     for i in range(series):
-        zeros = 0
-        for t in range(periods):
-            count[t] = counts[i, t] if scored[i, t] else math.nan
-            zeros += count[t] == 0
-        fill_row(means, i, mean[:periods])
+        zeros = _take_row(counts[i], scored[i], means[i], count, mean)
         fill_row(dispersion, i, spread if proportional else spread[:periods])
         sparse, size = proportional and 2 * zeros > periods, periods
         out = terms[i], by_mean[i], by_dispersion[i]
@@ -64,11 +88,7 @@ def score_counts(
             fill_log_probabilities(family, given, mean, spread[0], out[0], out[1], out[2])
         else:
             fill_log_probabilities(family, given, mean, spread, out[0], out[1], out[2])
-        for k in range(size):
-            if is_impossible(count[k], mean[k]):
-                out[0][k], out[1][k], out[2][k] = -math.inf, 0.0, 0.0
-            else:
-                out[0][k] -= count_normaliser(count[k])
+        _complete(count[:size], mean, out)
         if sparse:
             term, slope, by_spread = out[0][size], out[1][size], out[2][size]
             for t in range(periods):
