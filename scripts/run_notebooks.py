@@ -1,6 +1,7 @@
 """Run every notebook from top to bottom, in this Python."""
 
 import argparse
+import re
 import tempfile
 from pathlib import Path
 
@@ -9,6 +10,7 @@ from nbclient import NotebookClient
 from traitlets.config import Config
 
 NOTEBOOKS = sorted((Path(__file__).parent.parent / "notebooks").glob("*.ipynb"))
+_WAIT = re.compile(r"(senbd_bayes is compiling .*\n)+")
 
 
 def run(path: Path) -> nbformat.NotebookNode:
@@ -23,6 +25,9 @@ def run(path: Path) -> nbformat.NotebookNode:
         # Over TCP, other users of the machine could listen in.
         sockets = Config({"KernelManager": {"transport": "ipc", "ip": f"{folder}/kernel"}})
         NotebookClient(notebook, config=sockets, **options).execute()
+    for cell in notebook.cells:
+        if "outputs" in cell:  # Whether it had to compile depends on the cache alone.
+            cell.outputs = [o for o in cell.outputs if not _WAIT.fullmatch(o.get("text", ""))]
     return notebook
 
 

@@ -14,10 +14,12 @@ if int(os.environ.get("SEED_SHIFT") or 0):
         runpy.run_path(os.path.join(folder, "sitecustomize.py"))
 
 os.environ.setdefault("MPLBACKEND", "agg")
+# PyTensor would spend minutes in g++ on the small scans that the tests run in Python.
+os.environ.setdefault("PYTENSOR_FLAGS", "cxx=")
 
 
 # The files that take longest go first, so that no worker is left with one at the end.
-SLOWEST = ["test_loops", "test_paths", "test_notebooks", "test_manual", "test_install", "test_hub"]
+SLOWEST = ["test_paths", "test_manual", "test_notebooks", "test_hub", "test_cli_kinds", "test_many"]
 
 
 def pytest_collection_modifyitems(items):

@@ -86,7 +86,8 @@ class Draws:
 def as_rows(draws: Any) -> np.ndarray:
     """Return a variable on (chain, draw, ...) with a row for each draw."""
     values = draws.transpose("chain", "draw", ...).to_numpy()
-    return values.reshape(-1, *values.shape[2:])
+    # One layout for sampled and loaded draws, so that their sums agree to the last digit.
+    return np.ascontiguousarray(values).reshape(-1, *values.shape[2:])
 
 
 def median_and_interval(draws: np.ndarray, prob: float) -> np.ndarray:

@@ -25,8 +25,8 @@ def table(senbd):
     return pd.read_csv("in.csv", index_col="time")
 
 
-def results():
-    rows = pd.read_csv(OUT)
+def results(**options):
+    rows = pd.read_csv(OUT, **options)
     return rows.set_index(rows["series"].str.removeprefix("'"))
 
 
@@ -34,7 +34,9 @@ def test_rows_are_those_of_fit_many(senbd, table):
     table.assign(bad=-1).to_csv("in.csv")
     summary = senbd.json(f"{BATCH} --seed 3")
     expected = sb.fit_many(table, random_seed=3, **SAMPLER).select_dtypes(float)
-    np.testing.assert_array_equal(results().loc[expected.index, expected.columns], expected)
+    written = results(dtype=str)  # Some versions of pandas misread a number's last digit.
+    found = written.loc[expected.index, expected.columns].map(float)
+    np.testing.assert_array_equal(found, expected)
     assert "in row 2, column 'bad' is negative" in results().loc["bad", "error"]
     assert results()["excitation"].isna().tolist() == [False, False, False, True]
     assert (summary["series"], list(summary["errors"])) == (4, ["bad"])
@@ -42,7 +44,7 @@ def test_rows_are_those_of_fit_many(senbd, table):
 
 
 def test_exposure_in_wide_and_long_tables(senbd, table):
-    size = pd.Series(np.linspace(1, 3, 30))
+    size = pd.Series(1 + np.arange(30) / 16)
     expected = sb.fit_many(table.loc[2:], random_seed=1, exposure=size, **SAMPLER)["nu"].to_dict()
     table.assign(size=size).to_csv("in.csv")
     senbd(f"{BATCH} --seed 1 --start 2 --exposure size")

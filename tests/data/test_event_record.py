@@ -11,7 +11,7 @@ import xarray as xr
 import senbd_bayes as sb
 
 TIMES = [0.5, 1.0, 2.5, 4.0, 4.5, 9.0]
-DATES = pd.Timestamp("2020-03-01") + pd.to_timedelta(TIMES, unit="D")
+DATES = pd.Timestamp("2020-03-01") + pd.to_timedelta([int(24 * t) for t in TIMES], unit="h")
 WINDOW = {"start": 0, "end": 10}
 VALUES = {"theta0": 0.4, "nu": 0.5, "tau": 2.0}
 

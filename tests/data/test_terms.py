@@ -38,7 +38,10 @@ def paths(fit, horizon, **future):
 def test_a_category_has_a_coefficient_for_each_level_but_the_first(covariates, names):
     estimate = sb.Hawkes(Y, covariates=covariates).find_map()
     assert coefficients(estimate) == names
-    assert estimate.aic == pytest.approx(599.5, abs=0.05)
+    by_hand = sb.Hawkes(Y, covariates={f"is {k}": 1.0 * (k == Q) for k in (1, 2, 3)}).find_map()
+    assert estimate.aic == pytest.approx(by_hand.aic, abs=1e-3)
+    level_means = np.array([Y[k == Q].mean() for k in range(4)])
+    assert estimate.max_log_likelihood > stats.poisson.logpmf(Y, level_means[Q]).sum() - 1e-3
     assert not any("collinear" in note for note in estimate.notes)
 
 

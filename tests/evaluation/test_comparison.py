@@ -45,6 +45,7 @@ def test_the_table_agrees_with_arviz(sp_fits):
     assert "Pareto k" in table.loc["hawkes", "warnings"] and table.loc["nbd", "warnings"] == ""
 
 
+@pytest.mark.filterwarnings("ignore::senbd_bayes.ReliabilityWarning")  # Any draws will do.
 def test_loo_of_a_series_too_long_to_hold_matches_arviz(monkeypatch):
     model = sb.SENBD(simulated(2100, M0=5, nu=0.5, omega=2))
     fit = model.sample(random_seed=1, chains=2, progressbar=False)

@@ -41,6 +41,13 @@ def test_a_long_search_returns_to_python_between_steps(monkeypatch):
     assert set(calls) == {1} and len(calls) > 50
 
 
+def test_the_wait_for_compiling_is_explained(monkeypatch, tmp_path, caplog):
+    monkeypatch.setattr("numba.core.config.CACHE_DIR", str(tmp_path))
+    jit.announce.cache_clear()
+    assert jit.compiled(lambda x: x + 2)(1) == 3
+    assert "is compiling its loops. This happens once" in caplog.text
+
+
 def test_loops_compile_without_a_folder_to_keep_them_in(monkeypatch, caplog):
     monkeypatch.setattr("numba.core.caching.CacheImpl._locator_classes", [])
     jit.announce.cache_clear()
