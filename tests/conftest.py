@@ -14,8 +14,6 @@ if int(os.environ.get("SEED_SHIFT") or 0):
         runpy.run_path(os.path.join(folder, "sitecustomize.py"))
 
 os.environ.setdefault("MPLBACKEND", "agg")
-# PyTensor would spend minutes in g++ on the small scans that the tests run in Python.
-os.environ.setdefault("PYTENSOR_FLAGS", "cxx=")
 
 
 # The files that take longest go first, so that no worker is left with one at the end.
@@ -25,6 +23,18 @@ SLOWEST = ["test_paths", "test_manual", "test_notebooks", "test_hub", "test_cli_
 def pytest_collection_modifyitems(items):
     order = {name: place for place, name in enumerate(SLOWEST)}
     items.sort(key=lambda item: order.get(item.path.stem, len(order)))
+
+
+@pytest.fixture(scope="session", autouse=True)
+def scans_stay_in_python():
+    """PyTensor would spend minutes in g++ on the small scans that run outside Numba."""
+    import pytensor
+
+    from senbd_bayes.blocks.looped import Looped
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Looped, "make_thunk", pytensor.config.change_flags(cxx="")(Looped.make_thunk))
+        yield
 
 
 @pytest.fixture(scope="session")

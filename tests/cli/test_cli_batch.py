@@ -48,12 +48,12 @@ def test_exposure_in_wide_and_long_tables(senbd, table):
     expected = sb.fit_many(table.loc[2:], random_seed=1, exposure=size, **SAMPLER)["nu"].to_dict()
     table.assign(size=size).to_csv("in.csv")
     senbd(f"{BATCH} --seed 1 --start 2 --exposure size")
-    assert results()["nu"].to_dict() == expected
+    assert results(dtype=str)["nu"].map(float).to_dict() == expected
     OUT.unlink()
     long = pd.read_csv("in.csv").melt(["time", "size"], var_name="who")
     long[::-1].to_csv("in.csv", index=False)
     senbd(f"{BATCH} --seed 1 --start 2 --exposure size --series who --count value")
-    assert results()["nu"].to_dict() == expected
+    assert results(dtype=str)["nu"].map(float).to_dict() == expected
 
 
 def test_names_stay_text_and_come_back_exactly(senbd, table):

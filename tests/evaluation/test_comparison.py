@@ -75,6 +75,8 @@ def test_fits_of_different_data_are_refused(sp_counts, sp_fits):
         sb.compare({"a": other})
 
 
+# One of so many fits can miss a threshold of the diagnostics by chance.
+@pytest.mark.filterwarnings("ignore::senbd_bayes.ReliabilityWarning")
 def test_lfo_matches_exact_refits():
     counts = sb.load_dataset("earthquakes")["earthquakes"].iloc[:50]
     fit, exact = sb.SENBD(counts).sample(random_seed=1), []

@@ -90,9 +90,11 @@ def test_the_samplers_density_is_the_posterior_times_the_jacobian(ragged):
     space, rng, gaps = recipe.space("sample"), np.random.default_rng(1), []
     names = [*(p.name for p in recipe.free), *recipe.latents]
     for point in space.starts()[0] + rng.normal(0, 0.7, (4, space.starts()[0].size)):
-        steps = 1e-6 * np.eye(point.size)
-        stated = space.stated(np.vstack([point, point + steps, point - steps]))
-        up, down = np.split(np.column_stack([stated[name][1:] for name in names]), 2)
+        # Differences of fourth order, as a short step loses its digits where a spread is small.
+        steps = 1e-3 * np.eye(point.size)
+        stated = space.stated(np.vstack([point, *(point + k * steps for k in (1, -1, 2, -2))]))
+        moved = np.split(np.column_stack([stated[name][1:] for name in names]), 4)
+        jacobian = np.tensordot([8, -8, -1, 1], moved, 1) / 12e-3
         v = {name: rows[0] for name, rows in stated.items()}
         baseline = np.tile(v["M0"] * (PEOPLE / PEOPLE.mean()).to_numpy(), (30, 1))
         total = slow_terms(
@@ -101,7 +103,7 @@ def test_the_samplers_density_is_the_posterior_times_the_jacobian(ragged):
         total += sum(p.standard.log_density(v[p.name]) for p in recipe.free)
         for name in ("M0", "nu", "omega"):
             total += stats.lognorm(v[f"{name}_sd"], 0, v[f"{name}_typical"]).logpdf(v[name]).sum()
-        gaps.append(space.target(point)[0] - total - np.linalg.slogdet((up - down) / 2e-6)[1])
+        gaps.append(space.target(point)[0] - total - np.linalg.slogdet(jacobian)[1])
     assert np.ptp(gaps) < 1e-5
 
 

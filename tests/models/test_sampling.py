@@ -49,7 +49,7 @@ def test_the_posterior_found_without_mcmc(sp_counts):
 
 def test_power_law_parameters_are_recovered():
     truth = {"M0": 2, "nu": 0.7, "gamma": 1.8, "omega": 2}
-    fit = sb.SENBD(simulated(1500, **truth), kernel="power").sample(500, random_seed=1)
+    fit = sb.SENBD(simulated(4000, **truth), kernel="power").sample(random_seed=1)
     summary = fit.summary().loc[list(truth)]
     assert (abs(summary["mean"] - pd.Series(truth)) < SIGMAS * summary["sd"]).all()
     assert summary.loc["gamma", "sd"] < 0.2 and summary.loc["nu", "sd"] < 0.06
