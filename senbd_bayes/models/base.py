@@ -156,7 +156,8 @@ class Model[R: Recipe]:
         chains : int, default 4
             The number of chains.
         random_seed : int or numpy.random.Generator, optional
-            The same seed gives the same draws, on any number of cores.
+            The same seed gives the same draws, on any number of cores. The one exception is the
+            process that first compiles a PyMC model, which can round differently from later ones.
         progressbar : bool, default True
             Show a bar on standard error if sampling takes over half a second.
         target_accept : float, optional
