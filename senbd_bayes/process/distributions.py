@@ -202,12 +202,13 @@ def fill_log_probabilities(
             value, slope = _poisson(counts[t], means[t])
             _store(counts[t], t, (value, slope, 0.0), terms, by_mean, by_dispersion)
         return
-    if isinstance(dispersion, float):  # noqa: SIM102  Numba drops this branch only if it stands alone.
-        if family == MOVING_SHAPE:  # All that depends on omega alone then leaves the loop.
-            for t in range(counts.size):
-                found = _negative_binomial(counts[t], means[t], dispersion)
-                _store(counts[t], t, found, terms, by_mean, by_dispersion)
-            return
+    if isinstance(dispersion, float) and family == MOVING_SHAPE:
+        # All that depends on omega alone leaves the loop. Numba types this branch for an array too.
+        omega = _in_period(dispersion, 0)
+        for t in range(counts.size):
+            found = _negative_binomial(counts[t], means[t], omega)
+            _store(counts[t], t, found, terms, by_mean, by_dispersion)
+        return
     # A fixed shape is the same distribution with omega = mean / size.
     for t in range(counts.size):
         mean, spread = means[t], _in_period(dispersion, t)
