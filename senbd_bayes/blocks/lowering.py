@@ -18,13 +18,14 @@ from senbd_bayes.process.pooled_scoring import score_shares
 from senbd_bayes.process.recursion import run_backward, run_forward
 from senbd_bayes.process.scoring import score_counts
 
-# Of the recursion's inputs: baseline, nu, shares, rates and strengths.
-_DIFFERENTIABLE = (1, 2, 3, 4, 6)
+# Of the recursion's inputs: baseline, nu, shares, rates, strengths and past.
+_DIFFERENTIABLE = (1, 2, 3, 4, 6, 7)
 
 
 def _recursion_inputs() -> list[Any]:
     tables = pt.dmatrices("counts", "baseline", "nu", "shares", "rates")
-    return [*tables, pt.lmatrix("edges"), pt.dvector("strengths"), pt.dscalar("cap")]
+    coupling = pt.lmatrix("edges"), pt.dvector("strengths")
+    return [*tables, *coupling, pt.dmatrix("past"), pt.dscalar("cap")]
 
 
 class Means(Looped):
@@ -39,15 +40,15 @@ class Means(Looped):
         return inputs, scan_means(*inputs)
 
     def caller(self) -> Callable[..., Any]:
-        """Start from an empty history."""
+        """Start with every state at zero."""
 
         def means(
             counts: Any, baseline: Any, nu: Any, shares: Any, rates: Any, *others: Any
         ) -> Any:
-            edges, strengths, cap = others
+            edges, strengths, past, cap = others
             empty = np.zeros((2, counts.shape[0], shares.shape[1]))
             return run_forward(
-                counts, baseline, nu, shares, rates, edges, strengths, cap.item(), empty
+                counts, baseline, nu, shares, rates, edges, strengths, past, cap.item(), empty
             )
 
         return means
@@ -83,7 +84,7 @@ class MeansGradient(Looped):
         """Pass the cap as a number."""
 
         def gradient(*inputs: Any) -> Any:
-            return run_backward(*inputs[:7], inputs[7].item(), *inputs[8:])
+            return run_backward(*inputs[:8], inputs[8].item(), *inputs[9:])
 
         return gradient
 
@@ -162,8 +163,8 @@ def conditional_means(family: Family, kernel: Kernel, drivers: Drivers, counts: 
     memory = kernel.memory(shape, counts.shape[1].astype("float64"), pt)
     tables = map(_table, (counts, drivers.baseline, drivers.nu, *memory))
     edges, strengths = pt.as_tensor(drivers.edges), pt.as_tensor(drivers.strengths)
-    cap = pt.constant(np.float64(family.cap))
-    return Means.operation()(*tables, edges, strengths.astype("float64"), cap)[0]
+    past, cap = _table(drivers.past), pt.constant(np.float64(family.cap))
+    return Means.operation()(*tables, edges, strengths.astype("float64"), past, cap)[0]
 
 
 def period_terms(family: Family, kernel: Kernel, drivers: Drivers, counts: Any, scored: Any) -> Any:

@@ -55,7 +55,7 @@ def add_counts(family: Family, kernel: Kernel, drivers: Drivers, record: Record)
     dims = ("time", *record.series_dims)
     values = np.nan_to_num(record.values, nan=_MISSING)[:, record.scored].T.astype(np.int64)
     observed = as_data(unnarrowed(values if len(dims) == 2 else values[:, 0]))
-    axes = (2, 2, 1 + kernel.ndim, 2, 2, 1, 2)
+    axes = (2, 2, 1 + kernel.ndim, 2, 2, 1, 2, 2)
     inputs = [pt.atleast_Nd(pt.as_tensor(v), n=n) for v, n in zip(drivers, axes, strict=True)]
     inputs += [*map(as_data, (record.fed, record.is_scored, record.scored)), observed]
     cores = [",".join(f"d{k}{axis}" for axis in range(v.ndim)) for k, v in enumerate(inputs)]

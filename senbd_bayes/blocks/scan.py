@@ -24,18 +24,27 @@ def _remember(state: Any, rates: Any, values: Any) -> Any:
 
 
 def _step(count: Any, baseline: Any, nu: Any, own: Any, cross: Any, *fixed: Any) -> list[Any]:
-    shares, rates, edges, strengths, cap = fixed
-    remembered = (shares * own).sum(axis=1)
-    mean = pt.minimum(baseline + nu * remembered + (shares * cross).sum(axis=1), cap)
+    shares, rates, edges, strengths, past, cap = fixed
+
+    def inflow(counts: Any) -> Any:
+        return pt.zeros_like(counts)[edges[0]].inc(strengths * counts[edges[1]])
+
+    remembered = past + (shares * own).sum(axis=1)
+    from_others = inflow(past) + (shares * cross).sum(axis=1)
+    mean = pt.minimum(baseline + nu * remembered + from_others, cap)
     fed = pt.switch(pt.isnan(count), mean, pt.maximum(count, 0))
-    inflow = pt.zeros_like(fed)[edges[0]].inc(strengths * fed[edges[1]])
-    return [_remember(own, rates, fed), _remember(cross, rates, inflow), mean, remembered, fed]
+    states = _remember(own, rates, fed - past), _remember(cross, rates, inflow(fed - past))
+    return [*states, mean, remembered, fed]
 
 
 def scan_means(
-    counts: Any, baseline: Any, nu: Any, shares: Any, rates: Any, *coupling_and_cap: Any
+    counts: Any, baseline: Any, nu: Any, shares: Any, rates: Any, *others: Any
 ) -> list[Any]:
-    """Return the means, each series' remembered own counts, and the counts that were fed back."""
+    """Return the means, each series' remembered own counts, and the counts that were fed back.
+
+    The states hold the counts' excess over `past`, which every count before the first equals.
+    """
+    edges, strengths, past, cap = others
     series, periods = counts.shape
     empty = pt.zeros((series, shares.shape[1]))
     memory = [_spread(table, series, table.shape[1]) for table in (shares, rates)]
@@ -43,7 +52,7 @@ def scan_means(
         _step,
         sequences=[counts.T, *(_spread(table, series, periods).T for table in (baseline, nu))],
         outputs_info=[empty, empty, None, None, None],
-        non_sequences=[*memory, *coupling_and_cap],
+        non_sequences=[*memory, edges, strengths, _spread(past, series, 1)[:, 0], cap],
         strict=True,
         return_updates=False,
     )

@@ -1,5 +1,6 @@
 """The self-exciting process as an ordinary PyMC distribution."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ from pymc.distributions.shape_utils import convert_shape
 
 from senbd_bayes.blocks.counts_rv import CountsRV, Tables, unnarrowed
 from senbd_bayes.blocks.lowering import period_terms
+from senbd_bayes.blocks.observed import check_mask, check_time_is_last, without_gaps
+from senbd_bayes.errors import ReliabilityWarning
 from senbd_bayes.process.arguments import check_count
 from senbd_bayes.process.distributions import FAMILIES
 from senbd_bayes.process.domains import NOT_NEGATIVE
@@ -20,18 +23,26 @@ from senbd_bayes.process.dynamics import Drivers
 from senbd_bayes.process.kernels import KERNELS
 
 _KERNEL_OF = {kernel.parameter: kernel for kernel in KERNELS.values()}
+# It fills a presample whose counts the distribution was never given.
+_NO_START = -np.inf
+_PRESAMPLE_DRAWN = (
+    "SelfExciting cannot keep its presample in these draws, and draws it too: it was built without "
+    "those counts, and pm.observe does not pass them on. Give observed=counts or start=counts."
+)
 
 
 class SelfExcitingRV(CountsRV):
     """Independent series, with time last.
 
-    Its parameters are M0, nu, the dispersion, the kernel's shape, the mask of missing counts, the
-    counts of the presample (NaN if they are to be drawn), and a vector as long as the series.
+    Its parameters are M0, nu, the dispersion, the kernel's shape, the past, the mask of missing
+    counts, the counts of the presample (NaN if missing), and a vector as long as the series.
     """
 
-    def _conditions(self, M0: Any, nu: Any, dispersion: Any, shape: Any) -> dict[str, Any]:
+    def _conditions(
+        self, M0: Any, nu: Any, dispersion: Any, shape: Any, past: Any
+    ) -> dict[str, Any]:
         kernel = self.kernel
-        named = {"M0": M0, "nu": nu} | {self.family.parameter or "omega": dispersion}
+        named = {"M0": M0, "nu": nu, "past": past} | {self.family.parameter or "omega": dispersion}
         conditions = {f"{name} >= 0": NOT_NEGATIVE.holds(value) for name, value in named.items()}
         conditions[f"{kernel.parameter} in {kernel.domain}"] = kernel.domain.holds(shape)
         if kernel.ndim:
@@ -52,7 +63,7 @@ class SelfExcitingRV(CountsRV):
 
     def tables(self, value: Any, *parameters: Any) -> Tables:
         """Flatten the batch axes into one of series."""
-        M0, nu, dispersion, shape, missing, presample, _ = parameters
+        M0, nu, dispersion, shape, past, missing, presample, _ = parameters
         value = self._broadcast(value, *parameters)
 
         def rows(tensor: Any, ndim: int = 1) -> Any:
@@ -67,7 +78,8 @@ class SelfExcitingRV(CountsRV):
 
         counts = pt.switch(missing, np.nan, value.astype("float64"))
         scored = ~pt.isnan(counts) & (pt.arange(value.shape[-1]) >= presample.shape[-1])
-        drivers = Drivers(rows(M0), rows(nu), rows(shape, self.kernel.ndim), rows(dispersion))
+        shape, past = rows(shape, self.kernel.ndim), rows(past[..., None])
+        drivers = Drivers(rows(M0), rows(nu), shape, rows(dispersion), past=past)
         return Tables(drivers, rows(counts), rows(scored))
 
     def log_probability(self, value: Any, *parameters: Any) -> Any:
@@ -76,14 +88,14 @@ class SelfExcitingRV(CountsRV):
         value = self._broadcast(value, *parameters)
         if value.ndim != 2:
             terms = terms[0] if value.ndim == 1 else terms.reshape(value.shape)
-        conditions = self._conditions(*parameters[:4])
+        conditions = self._conditions(*parameters[:5])
         terms = pt.specify_shape(terms.astype(pytensor.config.floatX), value.type.shape)
         return check_parameters(terms, *conditions.values(), msg=", ".join(conditions))
 
     def draw(self, rng: np.random.Generator, *parameters: np.ndarray) -> np.ndarray:
         """Run one series free from its presample."""
-        M0, nu, dispersion, shape, _, presample, clock = map(np.asarray, parameters)
-        for condition, holds in self._conditions(M0, nu, dispersion, shape).items():
+        M0, nu, dispersion, shape, past, _, presample, clock = map(np.asarray, parameters)
+        for condition, holds in self._conditions(M0, nu, dispersion, shape, past).items():
             if not np.all(holds):
                 raise ValueError(f"SelfExciting cannot draw counts unless {condition}.")
         if wrong := {M0.size, nu.size, dispersion.size} - {1, clock.size}:
@@ -91,8 +103,11 @@ class SelfExcitingRV(CountsRV):
                 f"An input of SelfExciting has {min(wrong)} periods, and the counts {clock.size}."
             )
         known = np.full((1, clock.size), np.nan)
-        known[0, : presample.size] = presample[: clock.size]
-        return self.run_free(Drivers(M0, nu, shape, dispersion), known, rng)[0]
+        if (presample == _NO_START).any():
+            warnings.warn(_PRESAMPLE_DRAWN, ReliabilityWarning, stacklevel=1)
+        else:
+            known[0, : presample.size] = presample[: clock.size]
+        return self.run_free(Drivers(M0, nu, shape, dispersion, past=past), known, rng)[0]
 
 
 class SelfExciting(pm.distributions.Discrete):
@@ -114,11 +129,15 @@ class SelfExciting(pm.distributions.Discrete):
     omega, inverse_size : tensor_like, optional
         The variance is ``(1 + omega) M`` (SE-NBD) or ``M + inverse_size M ** 2`` (NB-INGARCH). With
         neither, counts are Poisson (Hawkes). They may vary in time.
+    past : tensor_like, default 0
+        The level of every count before the first: one for all series, or one for each. Give it a
+        prior if the series was already under way, or else nu comes out too low.
     presample : int, default 0
-        The first counts, which feed the recursion without being scored. Draws start from them.
+        The first counts, which feed the recursion without being scored. Draws start from them, as
+        they are in `observed` or, for use with ``pm.observe``, in `start`.
     missing : tensor_like of bool, optional
-        The counts that are not known. They are not scored, and excite by their mean. NaN in
-        `observed` is taken as missing too; ``pm.Data`` cannot hold NaN, and so needs this.
+        True for each count that is not known. Those are not scored, and excite by their mean. NaN
+        in `observed` is taken as missing too; ``pm.Data`` cannot hold NaN, and so needs this.
 
     Examples
     --------
@@ -133,14 +152,17 @@ class SelfExciting(pm.distributions.Discrete):
         """Add the counts to the model in context."""
         has_labels = isinstance(observed, xr.DataArray) and observed.ndim < 3
         labelled = observed.to_pandas() if has_labels else observed
+        check_time_is_last(labelled, kwargs.get("dims"))
         start = observed
         if observed is not None and not isinstance(observed, pt.TensorVariable):
-            start, unknown = _without_gaps(observed)
+            start, unknown = without_gaps(observed)
             observed = unnarrowed(start)
+            check_mask(kwargs.get("missing"), start.shape[-1] if start.ndim else None)
             if unknown.any():
                 given = kwargs.get("missing")
                 kwargs["missing"] = unknown if given is None else _mask(given) | unknown
-        counts = super().__new__(cls, name, *args, observed=observed, start=start, **kwargs)
+        kwargs.setdefault("start", start)
+        counts = super().__new__(cls, name, *args, observed=observed, **kwargs)
         if isinstance(labelled, pd.Series | pd.DataFrame):
             counts.tag.labelled = labelled.T.copy()
         return counts
@@ -153,6 +175,7 @@ class SelfExciting(pm.distributions.Discrete):
         *,
         omega: Any = None,
         inverse_size: Any = None,
+        past: Any = None,
         presample: int = 0,
         missing: Any = None,
         start: Any = None,
@@ -183,28 +206,23 @@ class SelfExciting(pm.distributions.Discrete):
         ((parameter, kernel_shape),) = kernel.items()
         chosen = _KERNEL_OF[parameter]
         in_time = [_in_time(value) for value in (M0, nu, spread[name] if name else 0.0)]
+        shape = convert_shape(shape)
+        check_mask(missing, shape[-1] if shape and isinstance(shape[-1], int) else None)
         missing = pt.atleast_1d(_mask(False if missing is None else missing))
-        first = pt.full((check_count("presample", presample, minimum=0),), np.float64("nan"))
+        first = pt.full((check_count("presample", presample, minimum=0),), np.float64(_NO_START))
         if start is not None and presample:
-            first = pt.switch(missing, np.nan, start).astype("float64")[..., :presample]
-        if (shape := convert_shape(shape)) is not None:
+            first = pt.switch(missing, np.nan, _tensor(start)).astype("float64")[..., :presample]
+        if shape is not None:
             *batch, periods = shape
             size = tuple(batch) or None
         else:
             periods = pt.broadcast_shape(*in_time, missing)[-1]
-        kernel_shape = _tensor(kernel_shape)
-        # A kernel shaped like the counts, as (series, 1), has an axis of time that it cannot use.
-        if not chosen.ndim and kernel_shape.ndim > 1 and kernel_shape.type.broadcastable[-1]:
-            kernel_shape = kernel_shape[..., 0]
-        if shape is not None and kernel_shape.ndim - chosen.ndim > len(shape) - 1:
-            raise ValueError(
-                f"{parameter} has too many axes. A kernel cannot vary in time: give one for all "
-                "series, or one for each."
-            )
-        signature = f"(a),(b),(c),({'l' * chosen.ndim}),(m),(p),(t)->(t)"
+        kernel_shape = _for_each_series(parameter, kernel_shape, chosen.ndim, shape)
+        past = _for_each_series("past", 0.0 if past is None else past, 0, shape)
+        signature = f"(a),(b),(c),({'l' * chosen.ndim}),(),(m),(p),(t)->(t)"
         op = SelfExcitingRV(family.name, chosen.name, signature=signature)
         rng = pt.random.shared_rng(seed=None) if rng is None else rng
-        inputs = *in_time, kernel_shape, missing, first, pt.zeros((periods,), dtype="int8")
+        inputs = *in_time, kernel_shape, past, missing, first, pt.zeros((periods,), dtype="int8")
         next_rng, counts = op(*inputs, size=size, rng=rng, return_next_rng=True)
         return (next_rng, counts) if return_next_rng else counts
 
@@ -219,20 +237,19 @@ def _in_time(value: Any) -> Any:
     return pt.atleast_1d(_tensor(value))
 
 
+def _for_each_series(name: str, value: Any, ndim: int, shape: tuple[Any, ...] | None) -> Any:
+    """Return an input that is the same in every period, and has `ndim` axes for one series."""
+    tensor = _tensor(value)
+    # One that is shaped like the counts, as (series, 1), has an axis of time that it cannot use.
+    if not ndim and tensor.ndim > 1 and tensor.type.broadcastable[-1]:
+        tensor = tensor[..., 0]
+    if shape is not None and tensor.ndim - ndim > len(shape) - 1:
+        raise ValueError(
+            f"{name} has too many axes. It cannot vary in time: give one for all series, or one "
+            "for each."
+        )
+    return tensor
+
+
 def _mask(value: Any) -> Any:
     return _tensor(value).astype(bool)
-
-
-def _without_gaps(observed: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Return whole numbers with zero where a count is unknown, which PyMC would impute."""
-    if isinstance(observed, pd.Series | pd.DataFrame):
-        observed = observed.to_numpy(dtype=float, na_value=np.nan)
-    values = np.ma.filled(np.ma.asarray(observed, dtype=float), np.nan)
-    unknown = np.isnan(values)
-    values = np.where(unknown, 0, values)
-    if (bad := (values != np.floor(values)) | np.isinf(values)).any():
-        raise ValueError(
-            f"observed must hold whole numbers, but has {values[bad][0]:g} at position "
-            f"{', '.join(map(str, np.argwhere(bad)[0]))}. Give counts, not rates."
-        )
-    return values.astype(np.int64), unknown

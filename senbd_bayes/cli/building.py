@@ -94,7 +94,7 @@ def _pooled_names(names: list[str], every: bool) -> list[str]:
 
 def model_options(modelling: Modelling) -> dict[str, Any]:
     """Return the models' arguments that need no data."""
-    options = modelling.given("kernel", "presample", "harmonics", "drift", "nu_drift")
+    options = modelling.given("kernel", "history", "presample", "harmonics", "drift", "nu_drift")
     for name, lengths in modelling.given("season", "nu_season").items():
         options[name] = lengths if lengths[1:] else lengths[0]
     if modelling.kernel is not None and not modelling.kernel.isalpha():

@@ -135,6 +135,10 @@ class Modelling(Group):
     fix: Annotated[
         list[str] | None, _model("Fix a parameter; repeatable.", metavar="NAME=VALUE")
     ] = None
+    history: Annotated[
+        str | None,
+        _model("Before the first count: auto (default), empty or ongoing.", metavar="NAME"),
+    ] = None
     presample: Annotated[int | None, _model("First counts that are not scored.", min=0)] = None
     exposure: Annotated[
         list[str] | None, _model("What the baseline scales with.", metavar="COLUMN")

@@ -30,7 +30,7 @@ _AS_FLAGS = {
     r"\bseason=\[([\d.]+), ([\d.]+)\]": r"--season \1 --season \2",
     r"\bharmonics=(?=\d)": "--harmonics ",
     r"\bdrift=True": "--drift smooth",
-    r'\bdrift="(\w+)"': r"--drift \1",
+    r'\b(drift|history|priors)="(\w+)"': r"--\1 \2",
     r"\b(Lower|Raise) min_observations": r"\1 --min-observations",
 }
 

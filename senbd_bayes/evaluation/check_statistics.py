@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from senbd_bayes.data.record import Record
+from senbd_bayes.data.start import Start
 from senbd_bayes.fits.protocol import Background
 from senbd_bayes.inference.parameter import Parameter
 from senbd_bayes.inference.prior_families import prior_data
@@ -17,6 +18,8 @@ from senbd_bayes.shortcut.search import find_maximum
 STATISTICS = ("nu", "omega", "acf1", "max", "zeros")
 # nu is not identified as decay nears 1 on a short series.
 MAX_DECAY = 0.95
+# Nor is the past as nu nears 0. This is a multiple of the early level.
+_HIGHEST_PAST = 10.0
 _MODEL = FAMILIES["moving_shape"], KERNELS["exponential"]
 
 
@@ -24,16 +27,23 @@ class SeriesStatistics:
     """Computes the statistics of counts that stand in for one series of a model.
 
     Whatever the model, nu and omega are maximum-likelihood estimates of exponential SE-NBD with the
-    model's own baseline, so that models without them can fail on them.
+    model's own baseline, so that models without them can fail on them. If the model takes the
+    series to have been under way, they allow for a past too.
     """
 
     def __init__(self, record: Record, background: Background, series: int) -> None:
-        rows, (exposure, design, self._scales) = slice(series, series + 1), background
+        rows, (exposure, design, self._scales, ongoing) = slice(series, series + 1), background
         self._table = make_table(record.fed[rows], record.is_scored[rows], exposure[rows], design)
         M0, nu, decay, omega = map(Parameter.of, ("M0", "nu", "decay", "omega"))
         decay = replace(decay, prior=prior_data("Uniform", lower=0.0, upper=MAX_DECAY))
         coef = [Parameter.of("coef", ("term",), {"term": design})] * bool(len(design))
         self._parameters = [M0, nu, decay, omega, *coef]
+        self._start = None
+        if ongoing and Start.of(record).units[series] > 0:
+            self._start = Start.of(Record(record.counts.iloc[:, rows], record.presample))
+        if self._start and self._start.presample_mean is None:
+            prior = prior_data("Uniform", lower=0.0, upper=_HIGHEST_PAST * self._start.level)
+            self._parameters.append(replace(Parameter.of("past"), prior=prior))
 
     def __call__(self, counts: np.ndarray) -> list[float]:
         """Return the statistics of the model's periods, or of as many as `counts` has."""
@@ -43,7 +53,7 @@ class SeriesStatistics:
         known = scored[~np.isnan(scored)]
         if not known.any():
             return [0.0, 0.0, 0.0, 0.0, float(known.size)]
-        space = Space(*_MODEL, table, self._parameters, self._scales, False)
+        space = Space(*_MODEL, table, self._parameters, self._scales, False, self._start)
         best = find_maximum(space, shapes=(0.2, 0.85)).values
         centred = np.nan_to_num(scored - known.mean())
         spread = (centred * centred).sum()

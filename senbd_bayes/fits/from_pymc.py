@@ -84,6 +84,7 @@ def read_model(model: Any, idata: Any) -> tuple[OwnModel, xr.DataTree]:
         sampled=list(draws),
         variables=variables,
         labels=labels,
+        has_past=bool(inputs["past"].any()),
         prior=prior,
     )
     samples = {dim: posterior[dim].to_numpy() for dim in ("chain", "draw")}
@@ -121,7 +122,11 @@ def _the_block(model: Any) -> Any:
 
 def _tensor(value: Any, name: str = "") -> Any:
     tensor = pt.as_tensor(value)
-    return pt.atleast_2d(tensor) if name in ("baseline", "nu", "dispersion", "pool") else tensor
+    return (
+        pt.atleast_2d(tensor)
+        if name in ("baseline", "nu", "dispersion", "pool", "past")
+        else tensor
+    )
 
 
 def _record(model: Any, block: Any, counts: np.ndarray, scored: np.ndarray) -> Record:

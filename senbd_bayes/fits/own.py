@@ -14,7 +14,7 @@ from senbd_bayes.data.record import Record
 from senbd_bayes.errors import DataError
 from senbd_bayes.fits.draws import as_rows
 from senbd_bayes.fits.estimate import Criteria
-from senbd_bayes.fits.protocol import Background, CountDefinition, Values
+from senbd_bayes.fits.protocol import EMPTY_HISTORY, Background, CountDefinition, Values
 from senbd_bayes.fits.saving import restored_record, saved_record
 from senbd_bayes.inference.parameter import Parameter
 from senbd_bayes.process.distributions import FAMILIES, Family
@@ -44,6 +44,7 @@ class OwnDefinition(CountDefinition):
     sampled: list[str]
     variables: dict[str, list[str]]
     labels: dict[str, list[str]]
+    has_past: bool
     prior: Callable[[int, np.random.Generator], Values] | None = field(default=None, repr=False)
 
     no_refit = _NO_REFIT
@@ -111,7 +112,8 @@ class OwnDefinition(CountDefinition):
         found = {name: self._input(stated, name, periods) for name in names}
         found["pool"] = found["pool"][0]
         strengths = stated.get(f"{INPUTS}.strengths", np.zeros(0))
-        return Drivers(**found, edges=self.edges, strengths=strengths)
+        past = stated.get(f"{INPUTS}.past", 0.0)  # Fits saved in version 2 have none.
+        return Drivers(**found, edges=self.edges, strengths=strengths, past=past)
 
     @property
     def future_needs(self) -> tuple[str, ...]:
@@ -145,6 +147,9 @@ class OwnDefinition(CountDefinition):
             frame = aligned(place, value, index)
             value = xr.DataArray(frame.to_numpy(float), dims=("time", "series"))
             value = value if frame.shape[1] == 1 else value.assign_coords(series=frame.columns)
+        if "time" in value.indexes:
+            positions = pd.Series(np.arange(value.sizes["time"]), value.indexes["time"])
+            value = value.isel(time=aligned(place, positions, index).iloc[:, 0].to_numpy())
         if set(value.dims) - {"chain", "draw", "series", "time"} or (
             value.sizes.get("time", len(index)) != len(index)
         ):
@@ -152,11 +157,6 @@ class OwnDefinition(CountDefinition):
                 f"{place} must be on (chain, draw, time) or have shape ({len(index)},), but its "
                 f"sizes are {dict(value.sizes)}."
             )
-        if (
-            "time" in value.indexes
-            and (rows := value.indexes["time"].get_indexer(index)).min() >= 0
-        ):
-            value = value.isel(time=rows)
         if "series" in value.indexes:
             rows = value.indexes["series"].astype(str).get_indexer(series.astype(str))
             if rows.min() < 0:
@@ -193,7 +193,7 @@ class OwnDefinition(CountDefinition):
         baseline = np.broadcast_to(np.median(drivers.baseline, axis=0) * drivers.pool, shape)
         typical = baseline.mean(axis=1, keepdims=True)
         exposure = np.divide(baseline, typical, out=np.ones(shape), where=typical > 0)
-        return Background(exposure.clip(1e-9), np.empty((0, shape[1])), np.empty(0))
+        return Background(exposure.clip(1e-9), np.empty((0, shape[1])), np.empty(0), self.has_past)
 
     def criteria(self) -> Criteria:
         """Say that there are none."""
@@ -214,6 +214,7 @@ class OwnDefinition(CountDefinition):
         fields, arrays = saved_record(self.record)
         fields |= {"family": self.family.name, "kernel": self.kernel.name}
         fields |= {name: getattr(self, name) for name in _PLAIN}
+        fields["history"] = "ongoing" if self.has_past else "empty"
         return fields | {"edges": self.edges.tolist()}, arrays
 
 
@@ -237,6 +238,7 @@ class OwnModel:
             family=FAMILIES[fields["family"]],
             kernel=KERNELS[fields["kernel"]],
             edges=np.array(fields["edges"], dtype=np.int64),
+            has_past=fields["history"] == "ongoing",
             **{name: fields[name] for name in _PLAIN},
         )
         return cls(definition)
@@ -249,6 +251,10 @@ class OwnModel:
     def __repr__(self) -> str:
         own = self.definition
         lines = [f"x_t ~ {own.family.formula}", own.kernel.formula]
+        if own.has_past:
+            lines.append("history: ongoing; before the first count, x_s is the block's past")
+        else:
+            lines.append(EMPTY_HISTORY)
         lines += [f"varying in time: {', '.join(own.moving.values())}"] * bool(own.moving)
         lines.append(f"free variables: {', '.join(own.sampled)}")
         return "\n    ".join([f"{self.title} of {own.data_line}", *lines])

@@ -27,6 +27,7 @@ from senbd_bayes.process.paths import Law
 
 type Values = dict[str, np.ndarray]
 
+EMPTY_HISTORY = "history: empty; nothing came before the first count"
 _VALUES_A_STRETCH = 3_000_000
 
 
@@ -178,11 +179,13 @@ class Background(NamedTuple):
     """What a model takes as given in each series' baseline, for models that stand in for it.
 
     `exposure` is on (series, period), and `design` on (term, period), with `scales` for its terms.
+    `ongoing` says whether the series were under way before their first counts.
     """
 
     exposure: np.ndarray
     design: np.ndarray
     scales: np.ndarray
+    ongoing: bool
 
 
 class CountDefinition(Definition):

@@ -15,7 +15,7 @@ from senbd_bayes.data.record import Record, time_coordinate
 from senbd_bayes.data.time_index import decode_index, encode_index
 from senbd_bayes.fits.protocol import Definition, FittedModel
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 VERSION_KEY, MODEL_KEY, ARRAYS = "senbd_bayes_format", "senbd_bayes_model", "model_data"
 _SERIES_DIMS = ("series", "target", "source")
 

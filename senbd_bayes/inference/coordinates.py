@@ -13,6 +13,7 @@ class Coordinates:
     must end with the variable's own. A working value is on the variable's range, so only those in
     `real` and `positive` may be remapped, and each within that range. `starts` are guesses of the
     working values. `xp` is ``pytensor.tensor``, and `data` turns an array into one of its inputs.
+    `sampling` is false in a search, which should differ only in such inputs and so compile nothing.
     """
 
     values: dict[str, Any]
@@ -21,6 +22,7 @@ class Coordinates:
     starts: list[dict[str, Any]]
     xp: Any
     data: Callable[[Any], Any]
+    sampling: bool
     log_jacobians: list[Any] = field(default_factory=list)
     log_volumes: list[Any] = field(default_factory=list)
 

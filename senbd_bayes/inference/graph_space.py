@@ -57,7 +57,7 @@ class GraphSpace:
         transforms = {copies[rv]: model.rvs_to_transforms[rv] for rv in model.free_RVs}
         observed = {copies[rv]: model.rvs_to_values[rv] for rv in model.observed_RVs}
         names = [rv.name for rv in model.free_RVs]
-        coordinates = _usual_coordinates(names, pieces, transforms, guesses)
+        coordinates = _usual_coordinates(names, pieces, transforms, guesses, goal == "sample")
         choose(coordinates)
 
         values = {rv: rv.type() for rv in pieces} | observed
@@ -115,7 +115,11 @@ class GraphSpace:
 
 
 def _usual_coordinates(
-    names: list[str], pieces: dict[Any, Any], transforms: dict[Any, Any], guesses: list[Any]
+    names: list[str],
+    pieces: dict[Any, Any],
+    transforms: dict[Any, Any],
+    guesses: list[Any],
+    sampling: bool,
 ) -> Coordinates:
     """Return PyMC's own: each variable is its transform of a piece of the point."""
     jacobians = [
@@ -134,6 +138,7 @@ def _usual_coordinates(
         starts=[dict(guess) for guess in guesses],
         xp=pt,
         data=as_data,
+        sampling=sampling,
         log_jacobians=mapped[len(names) :],
     )
 

@@ -69,6 +69,23 @@ class Parameter:
         _, lower, upper, _ = self.domain
         return whole is not None and bool(np.any((whole.lower < lower) | (whole.upper > upper)))
 
+    @property
+    def power_at_zero(self) -> float:
+        """The a with which the prior's density starts as ``x ** (a - 1)``; else 1."""
+        prior = self.standard
+        if prior is None or prior.scipy_name not in ("gamma", "beta"):
+            return 1.0
+        return float(np.min(prior.terms.log_x)) + 1
+
+    @property
+    def has_pole(self) -> bool:
+        """Whether the prior's density is infinite at zero.
+
+        The posterior's mode would then be zero whatever the data. That of `past`, whose default
+        prior can be such a one, is then taken in its logarithm instead.
+        """
+        return self.power_at_zero < 1
+
     def entries(self, value: Any) -> list[float]:
         """Return a number, or an array of the parameter's shape, for each allowed entry."""
         if not self.dims:

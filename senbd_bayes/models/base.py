@@ -96,7 +96,8 @@ class Model[R: Recipe]:
         ----------
         **parameters : float or array_like
             A value for each parameter that is not fixed, in either parametrisation. `coef` has
-            one for each baseline term, in order or by name.
+            one for each baseline term, in order or by name. `past` may be left out, and is then 0,
+            or the presample's mean where the model takes that.
 
         Returns
         -------
@@ -109,15 +110,16 @@ class Model[R: Recipe]:
         for name, value in parameters.items():
             axes = {dim: recipe.coords[dim] for dim in recipe.dims(name)}
             value = np.broadcast_to(ordered(name, value, axes), [len(x) for x in axes.values()])
-            domain = (DOMAINS | domains).get(recipe.stated_name(name))
+            domain = (DOMAINS | domains | recipe.optional_values).get(recipe.stated_name(name))
             given[name] = check_value(name, value, domain or REAL)
         named = {NATURAL_NAME.get(name, recipe.stated_name(name)) for name in given}
         for parameter in recipe.parameters:
             if parameter.natural_name not in named and parameter.fixed is not None:
                 given[recipe.public_name(parameter.name)] = parameter.fixed * parameter.allowed
                 named.add(parameter.natural_name)
-        for name in [name for name in (*domains, *recipe.latents) if name not in named]:
-            raise ValueError(f"log_likelihood needs a value for {name}.")
+        named |= recipe.optional_values.keys()
+        if lacking := [name for name in (*domains, *recipe.latents) if name not in named]:
+            raise ValueError(f"log_likelihood needs a value for {lacking[0]}.")
         stated = {
             name: np.asarray(value)[None] for name, value in recipe.stated_from(given).items()
         }

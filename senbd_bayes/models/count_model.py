@@ -14,6 +14,7 @@ from senbd_bayes.data.time_index import format_period
 from senbd_bayes.models.base import Model
 from senbd_bayes.models.count_recipe import CountRecipe
 from senbd_bayes.models.course import Course, chosen_path
+from senbd_bayes.models.past import check_history
 from senbd_bayes.process.arguments import check_count
 
 
@@ -37,6 +38,7 @@ class CountModel[R: CountRecipe](Model[R]):
 
 def checked_parts(
     record: Record,
+    history: str,
     exposure: Any,
     covariates: Any,
     season: Any,
@@ -70,6 +72,7 @@ def checked_parts(
         raise ValueError("harmonics needs a season: its length in periods, such as season=12.")
     return {
         "record": record,
+        "requested_history": check_history(history, ()),
         "exposure": exposure,
         "baseline": Course(baseline, path=chosen_path("drift", drift, "smooth")),
         "nu_course": Course(nu, path=chosen_path("nu_drift", nu_drift, "walk")),

@@ -117,6 +117,7 @@ class NetworkModel(CountModel[NetworkRecipe]):
         edges: Any = None,
         kernel: Any = "exponential",
         priors: Any = None,
+        history: str = "auto",
         presample: int = 0,
         exposure: Any = None,
         covariates: Any = None,
@@ -125,7 +126,7 @@ class NetworkModel(CountModel[NetworkRecipe]):
         absent: str = "error",
     ) -> None:
         record = Record(as_count_table(counts, several=True, absent=absent), presample, ("series",))
-        parts = checked_parts(record, exposure, covariates, season, harmonics)
+        parts = checked_parts(record, history, exposure, covariates, season, harmonics)
         parts["baseline"] = replace(parts["baseline"], series_dims=NetworkRecipe.each_series)
         edges = _checked_edges(edges, record.series)
         recipe = NetworkRecipe(
@@ -167,9 +168,10 @@ class MultiSENBD(NetworkModel):
         A column for each series.
     edges : DataFrame or array of bool, optional
         The entries of `branching` that may be above zero, with a row for each target.
-    kernel, priors, presample, exposure, covariates, season, harmonics, absent
+    kernel, priors, history, presample, exposure, covariates, season, harmonics, absent
         As for `SENBD`. `exposure` may have a column for each series. Priors are stated on
-        `M0`, `branching`, `decay` or `gamma`, `omega` and `coef`.
+        `M0`, `branching`, `decay` or `gamma`, `omega`, `coef` and `past`. All series share
+        that last, as a multiple of each one's own early level.
     """
 
     title = "Multi-SE-NBD"

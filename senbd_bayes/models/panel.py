@@ -50,6 +50,9 @@ class Panel(CountModel[PanelRecipe]):
         `nu_typical`, and ``{"nu_sd": 0}`` gives all series one nu; likewise for the others.
     covariates, nu_covariates : optional
         As for `SENBD`. M0 and nu are their values at the covariates' means.
+    history : {"auto", "empty", "ongoing"}
+        As for `SENBD`; ``"auto"`` goes by the largest count of the first period. All series share
+        `past`, as a multiple of each one's own early level. One that starts late has none.
     season, harmonics, drift, nu_season, nu_drift, kernel, presample, absent
         As for `SENBD`.
 
@@ -78,6 +81,7 @@ class Panel(CountModel[PanelRecipe]):
         nu_drift: bool | str = False,
         kernel: Any = "exponential",
         priors: Any = None,
+        history: str = "auto",
         presample: int = 0,
         absent: str = "error",
     ) -> None:
@@ -91,7 +95,9 @@ class Panel(CountModel[PanelRecipe]):
         table = as_count_table(counts, several=True, absent=absent, each_alone=False)
         record = Record(table, presample, ("series",), _before_first_count(table))
         moving = nu_covariates, nu_season, drift, nu_drift
-        parts = checked_parts(record, exposure, covariates, season, harmonics, *moving, strict=True)
+        parts = checked_parts(
+            record, history, exposure, covariates, season, harmonics, *moving, strict=True
+        )
         names = ("M0", "nu", family.parameter) if pooling == "partial" else ()
         recipe = PanelRecipe(
             family=family,

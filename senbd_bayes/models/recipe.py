@@ -20,6 +20,7 @@ from senbd_bayes.inference.parameter import Parameter
 from senbd_bayes.inference.sampling import Sample, draw_posterior
 from senbd_bayes.models.estimate import Bound, describe_mode
 from senbd_bayes.models.priors import Choice, apply_choices, check_prior, named_in, plain_choice
+from senbd_bayes.process.domains import Domain
 from senbd_bayes.process.parameters import NATURAL_NAME, check_names
 from senbd_bayes.shortcut.coordinates import Space
 from senbd_bayes.shortcut.search import find_maximum
@@ -112,6 +113,11 @@ class Recipe(Definition):
     def known_names(self) -> list[str]:
         """The names under which priors and values can be given."""
         return [parameter.name for parameter in self.natural]
+
+    @property
+    def optional_values(self) -> dict[str, Domain]:
+        """The ranges of those among them that the likelihood can do without."""
+        return {}
 
     def public_name(self, name: str) -> str:
         """Return the name under which users know a stated value."""

@@ -56,6 +56,8 @@ class SeriesRecipe(CentredRecipe):
                 "With M0 fixed at 0 only excitation is left: the model needs nu, and exposure, "
                 "covariates, season and drift would have no effect. Free M0, or leave those out."
             )
+        if self.ongoing and self.kernel.fitted:  # It reaches back to the past from every period.
+            return
         stated = {name: rows[1:] for name, rows in self.trial_values().items()}
         means = np.hstack([means[0, 0] for _, _, means, _ in self.stretches(stated)])
         if (
@@ -94,7 +96,7 @@ class SeriesRecipe(CentredRecipe):
             return
         xp, level, ratio = coordinates.xp, coordinates.values[M0], coordinates.values["nu"]
         before = np.nan_to_num(self.record.fed[0], nan=self.record.means[0])
-        before = np.append(0, before)[self.record.scored]
+        before = np.append(self.start.level if self.ongoing else 0, before)[self.record.scored]
         lagged, starts = before.mean() + 1e-3, [(self.record.means[0], 1.0)]
         if self.baseline.path:  # M0 is then a geometric mean over the periods.
             local = [block.mean() for block in np.array_split(before, -(-before.size // 8))]
@@ -122,6 +124,7 @@ class SeriesModel(CountModel[SeriesRecipe]):
         *,
         kernel: Any = "exponential",
         priors: Any = None,
+        history: str = "auto",
         presample: int = 0,
         exposure: Any = None,
         covariates: Any = None,
@@ -139,6 +142,7 @@ class SeriesModel(CountModel[SeriesRecipe]):
         )
         parts = checked_parts(
             record,
+            history,
             exposure,
             covariates,
             season,
@@ -176,6 +180,11 @@ class SENBD(SeriesModel):
         None for weak priors that follow the scale of the counts; ``"uniform"`` for the paper's;
         or a ``pymc_extras.prior.Prior``, or a number that fixes it, for any of the parameters of
         one parametrisation. The others keep their defaults.
+    history : {"auto", "empty", "ongoing"}
+        What came before the first count. ``"empty"`` is the paper's model: nothing did. Under
+        ``"ongoing"`` every earlier count equals `past`, which is fitted, or is the mean of the
+        presample if there is one. ``"auto"`` is ongoing if the first known count is 10 or more,
+        unless the priors are ``"uniform"``.
     presample : int, default 0
         The first counts that feed the recursion without being scored.
     exposure : Series or array, optional
@@ -219,7 +228,7 @@ class Hawkes(SeriesModel):
 class NBD(SeriesModel):
     """Independent negative binomial counts: `SENBD` without excitation.
 
-    It takes the arguments of `SENBD`, of which `kernel` has no effect.
+    It takes the arguments of `SENBD`, of which `kernel` and `history` do not change the fit.
     """
 
     title = "NBD"

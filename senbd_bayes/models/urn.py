@@ -12,6 +12,7 @@ from senbd_bayes.data.alignment import check_future
 from senbd_bayes.data.counts import as_count_table
 from senbd_bayes.data.pool import check_pool, future_pool
 from senbd_bayes.data.record import Record
+from senbd_bayes.data.start import Start
 from senbd_bayes.errors import DataError
 from senbd_bayes.fits.draws import median_and_interval
 from senbd_bayes.fits.protocol import Background, Values
@@ -23,6 +24,7 @@ from senbd_bayes.models.count_recipe import CountRecipe
 from senbd_bayes.models.estimate import Bound
 from senbd_bayes.models.priors import Choice
 from senbd_bayes.process.distributions import FAMILIES
+from senbd_bayes.process.domains import Domain
 from senbd_bayes.process.dynamics import Drivers
 from senbd_bayes.process.kernels import chosen_kernel
 from senbd_bayes.process.kernels.kernel import NEGLIGIBLE, Kernel
@@ -42,6 +44,7 @@ class UrnRecipe(CountRecipe):
     kernel: Kernel
 
     level = "p0"
+    past_domain = Domain("[", 0.0, 1.0, "]")
     interpreted = "Default probability and default correlation"
 
     @property
@@ -72,6 +75,11 @@ class UrnRecipe(CountRecipe):
         return super().uniform_priors(best) | {"p0": whole, "rho": whole}
 
     # ---- The pool
+
+    @cached_property
+    def start(self) -> Start:
+        """How the shares of the pool begin."""
+        return Start.of(self.record, self.exposure)
 
     def relative(self, exposure: np.ndarray | None) -> Values:
         """Return the pool's entry in the calendar, where it stands as it is."""
@@ -176,6 +184,10 @@ class UrnRecipe(CountRecipe):
         """Write what the past adds to the default probability."""
         return super().excitation_formula().replace("x_s", "(x_s / N_s)")
 
+    def history_line(self) -> str:
+        """Speak of the shares before the first."""
+        return super().history_line().replace("x_s", "x_s / N_s")
+
     def equations(self) -> list[str]:
         """Write the default probability in the place of the mean."""
         law, _, *others = super().equations()
@@ -232,6 +244,8 @@ class Urn(CountModel[UrnRecipe]):
         The pool of each period, such as the issuers at its start; one number for all.
     priors : None, "uniform" or dict
         As for `SENBD`, on `p0`, `nu`, `rho` and the kernel's parameter. ``{"rho": 0}`` is binomial.
+    history : {"auto", "empty", "ongoing"}
+        As for `SENBD`. Here `past` is the share of the pool that defaulted in each earlier period.
     kernel, presample, absent, covariates, season, harmonics, nu_covariates, nu_season : optional
         As for `SENBD`. Covariates multiply `p0`, which is stated at their means.
     drift, nu_drift : bool or str, optional
@@ -253,6 +267,7 @@ class Urn(CountModel[UrnRecipe]):
         *,
         kernel: Any = "exponential",
         priors: Any = None,
+        history: str = "auto",
         presample: int = 0,
         covariates: Any = None,
         season: Any = None,
@@ -268,7 +283,10 @@ class Urn(CountModel[UrnRecipe]):
         record = Record(as_count_table(counts, absent=absent), presample)
         terms = covariates, season, harmonics, nu_covariates, nu_season, drift, nu_drift
         # A count in the presample excites by its share, so it needs its pool as any other does.
-        parts = checked_parts(record, at_risk, *terms, name="at_risk", presample=0)
+        parts = checked_parts(record, history, at_risk, *terms, name="at_risk", presample=0)
         check_pool(parts["exposure"], record.index, record.values)
+        if (idle := parts["record"].idle) is not None:
+            # A missing count excites by its expected share, which even an empty pool has.
+            parts["record"] = replace(parts["record"], idle=idle & ~np.isnan(record.values))
         recipe = UrnRecipe(family=FAMILIES["beta_binomial"], kernel=chosen_kernel(kernel), **parts)
         super().__init__(recipe.with_priors(priors, self.title))

@@ -19,7 +19,7 @@ from senbd_bayes.process.distributions import (
 from senbd_bayes.process.jit import compiled, inlined
 from senbd_bayes.process.kernels.kernel import Kernel
 from senbd_bayes.process.polya import share_log_probability
-from senbd_bayes.process.recursion import fill_row, run_forward
+from senbd_bayes.process.recursion import CROSS, OWN, fill_row, run_forward
 from senbd_bayes.process.scoring import is_impossible
 
 NO_EDGES = np.zeros((2, 0), dtype=np.int64)
@@ -32,7 +32,8 @@ class Drivers(NamedTuple):
 
     `baseline`, `nu`, `dispersion` and `pool` broadcast against (series, period), and the kernel's
     `shape` against (series,). `edges` has a row of targets and one of sources, each with one of
-    `strengths`. Arrays may have a leading axis for draws.
+    `strengths`. `past`, on (series, 1), is every count before the first; with a pool, its share.
+    Arrays may have a leading axis for draws.
     """
 
     baseline: Any
@@ -42,6 +43,7 @@ class Drivers(NamedTuple):
     edges: Any = NO_EDGES
     strengths: Any = np.zeros(0)
     pool: Any = 1.0
+    past: Any = 0.0
 
 
 def with_axes(value: Any, ndim: int) -> np.ndarray:
@@ -60,7 +62,7 @@ def row_of(draws: np.ndarray, draw: int) -> int:
 def _fill_means(
     counts: np.ndarray, arrays: Any, cap: float, states: np.ndarray, out: np.ndarray, rows: Any
 ) -> None:
-    baseline, nu, shares, rates, edges, strengths = arrays
+    baseline, nu, shares, rates, edges, strengths, past = arrays
     for d in range(*rows):
         means, _, _ = run_forward(
             counts,
@@ -70,6 +72,7 @@ def _fill_means(
             rates[row_of(rates, d)],
             edges,
             strengths[row_of(strengths, d)],
+            past[row_of(past, d)],
             cap,
             states[d],
         )
@@ -110,8 +113,9 @@ def _over_draws(loop: Callable[..., None], *arguments: Any, draws: int, cells: i
 class Dynamics(NamedTuple):
     """`Drivers` over a stretch of periods, on (draw, series, period), with the kernel as `Memory`.
 
-    An axis of length 1 stands for all. A history, on (draw, 2, series, state), carries the past
-    from one stretch to the next, so that a long series is never held for all draws at once.
+    An axis of length 1 stands for all. A history, on (draw, 2, series, state), carries the
+    recursion's states from one stretch to the next, so that a long series is never held for all
+    draws at once.
     """
 
     family: Family
@@ -121,6 +125,7 @@ class Dynamics(NamedTuple):
     rates: np.ndarray
     edges: np.ndarray
     strengths: np.ndarray
+    past: np.ndarray
     dispersion: np.ndarray
     pool: np.ndarray
 
@@ -136,6 +141,7 @@ class Dynamics(NamedTuple):
             with_axes(rates, 3),
             np.array(drivers.edges, dtype=np.int64, order="C"),
             with_axes(drivers.strengths, 2),
+            with_axes(drivers.past, 3),
             with_axes(drivers.dispersion, 3),
             with_axes(drivers.pool, 2),
         )
@@ -143,11 +149,20 @@ class Dynamics(NamedTuple):
     @property
     def recursion_arrays(self) -> tuple[np.ndarray, ...]:
         """The arrays of `recursion.Inputs`, in its order."""
-        return self.baseline, self.nu, self.shares, self.rates, self.edges, self.strengths
+        kernel = self.shares, self.rates
+        return self.baseline, self.nu, *kernel, self.edges, self.strengths, self.past
 
     def empty_history(self, draws: int, series: int) -> np.ndarray:
-        """Return the history before the first period."""
+        """Return the history before the first period, which is empty whatever `past` is."""
         return np.zeros((draws, 2, series, self.shares.shape[-1]))
+
+    def past_levels(self, series: int) -> np.ndarray:
+        """Return each series' earlier count and its earlier inflow, on (draw, 2, series)."""
+        targets, sources = self.edges
+        levels = np.zeros((max(len(self.past), len(self.strengths)), 2, series))
+        levels[:, OWN] = self.past[..., 0]
+        np.add.at(levels[:, CROSS].T, targets, (self.strengths * levels[:, OWN, sources]).T)
+        return levels
 
     def means(self, history: np.ndarray, counts: np.ndarray) -> np.ndarray:
         """Return the conditional means of counts on (series, period), and move `history` on."""
@@ -177,5 +192,5 @@ class Dynamics(NamedTuple):
         """Return a process with these means, whatever its own counts are."""
         nothing = np.zeros((1, 1, 1))
         baseline = with_axes(means / np.maximum(self.pool, 1), 3)
-        arrays = baseline, nothing, nothing, nothing, NO_EDGES, np.zeros((1, 0))
+        arrays = baseline, nothing, nothing, nothing, NO_EDGES, np.zeros((1, 0)), nothing
         return Dynamics(self.family, *arrays, self.dispersion, self.pool)

@@ -19,7 +19,7 @@ NATURAL_ONLY = ("omega", "nu", "decay")
 
 DOMAINS = {
     "M0": POSITIVE,
-    **dict.fromkeys(["nu", "branching", "omega", "inverse_size"], NOT_NEGATIVE),
+    **dict.fromkeys(["nu", "branching", "omega", "inverse_size", "past"], NOT_NEGATIVE),
     **dict.fromkeys(["coef", "nu_coef"], REAL),
     "p0": Domain("(", 0.0, 1.0, ")"),
     "rho": FRACTION,

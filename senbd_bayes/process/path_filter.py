@@ -121,6 +121,7 @@ class _Period:
     ) -> None:
         self._now, self._counts, self._scored = now, counts, scored
         remembered = (now.shares[:, None] * history).sum(axis=-1, keepdims=True)
+        remembered = np.maximum(remembered + now.past_levels(len(counts))[..., None], 0)
         parts = np.broadcast_arrays(now.baseline, now.nu * remembered[:, OWN])
         self._moved = np.stack([parts[k] for k in moved], axis=1)
         self._rest = remembered[:, CROSS] + sum(p for k, p in enumerate(parts) if k not in moved)

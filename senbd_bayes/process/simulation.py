@@ -9,7 +9,7 @@ from senbd_bayes.process.distributions import BETA_BINOMIAL, draw_count
 from senbd_bayes.process.dynamics import Dynamics, row_of, with_axes
 from senbd_bayes.process.jit import compiled, inner
 from senbd_bayes.process.polya import draw_term
-from senbd_bayes.process.recursion import Inputs, advance, entry, mean_at, per_series
+from senbd_bayes.process.recursion import Inputs, advance, entry, mean_at, past_levels, per_series
 
 # Whole numbers are exact in double precision up to 9e15.
 EXPLOSION_LIMIT = 1e15
@@ -58,16 +58,18 @@ def _simulate(
     paths: Paths,
 ) -> None:
     series, periods = known.shape
-    baseline, nu, shares, rates, edges, strengths = arrays
+    baseline, nu, shares, rates, edges, strengths, past = arrays
     fed, inflow = np.empty(series), np.empty(series)
     for path in range(len(states)):
+        coupling = strengths[row_of(strengths, path)]
         inputs = Inputs(
             baseline[row_of(baseline, path)],
             nu[row_of(nu, path)],
             per_series(shares[row_of(shares, path)], series),
             per_series(rates[row_of(rates, path)], series),
             edges,
-            strengths[row_of(strengths, path)],
+            coupling,
+            past_levels(past[row_of(past, path)], edges, coupling, series),
             cap,
         )
         state, spread = states[path], dispersion[row_of(dispersion, path)]
@@ -75,7 +77,8 @@ def _simulate(
         for t in range(periods):
             for i in range(series):
                 size, count = entry(pool, i, t), known[i, t]
-                mean = size * mean_at(inputs, state, i, t)
+                share = mean_at(inputs, state, i, t)
+                mean = size * share
                 if math.isnan(count):
                     count = _draw(family, mean, entry(spread, i, t), size, rng)
                 if count > entry(ceiling, i, t):
@@ -84,7 +87,9 @@ def _simulate(
                     count = EXPLOSION_LIMIT
                     paths.survived[path] = min(paths.survived[path], t)
                 counts[i, t], means[i, t] = count, min(mean, EXPLOSION_LIMIT)
-                fed[i] = count / max(size, 1.0)
+                # An empty pool gives no share to observe, so a missing one keeps its mean.
+                unseen = size == 0 and math.isnan(known[i, t])
+                fed[i] = share if unseen else count / max(size, 1.0)
             advance(inputs, state, fed, inflow)
 
 

@@ -49,6 +49,15 @@ def log_ratio(ratio: float, excess: float) -> float:
 
 
 @reassociating
+def total_of(values: np.ndarray) -> float:
+    """Return the sum of a vector."""
+    total = 0.0
+    for index in range(values.size):
+        total += values[index]
+    return total
+
+
+@reassociating
 def dot(left: np.ndarray, right: np.ndarray) -> float:
     """Return the inner product of two vectors."""
     total = 0.0

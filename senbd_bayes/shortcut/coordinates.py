@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from senbd_bayes.data.start import Start
 from senbd_bayes.inference.parameter import Parameter
 from senbd_bayes.inference.prior_families import StandardPrior
 from senbd_bayes.inference.target import Target
@@ -22,7 +23,8 @@ from senbd_bayes.shortcut.density import (
     pack_density,
     stated_vectors,
 )
-from senbd_bayes.shortcut.layout import Structure, split_parameters, split_table
+from senbd_bayes.shortcut.layout import Structure, past_slot, split_parameters, split_table
+from senbd_bayes.shortcut.past_axis import PastAxis
 from senbd_bayes.shortcut.states import KERNEL_CODES
 
 _PRECISION = 1e-6  # how near the search goes to an end that it may not touch
@@ -90,7 +92,8 @@ class Space:
     """A density over the free parameters, with the maps between its points and their values.
 
     For `sampling` the space is unbounded and the density has its Jacobian. Otherwise it is a box
-    from `lower` to `upper`, and the density is that of the stated parameters.
+    from `lower` to `upper`, and the density is that of the stated parameters. `start` is given
+    if the series were under way. Unless their past is a parameter, it is then the presample's mean.
     """
 
     def __init__(
@@ -101,6 +104,7 @@ class Space:
         parameters: list[Parameter],
         term_scales: np.ndarray,
         sampling: bool,
+        start: Start | None = None,
     ) -> None:
         assert kernel.fitted is not None
         series, terms = parameters[0].allowed.size, len(term_scales)
@@ -112,27 +116,38 @@ class Space:
         M0, ratios, shape, dispersion, coef = split_parameters(np.arange(structure.size), series)
         blocks = {"M0": M0, "nu": ratios, "branching": ratios, "coef": coef}
         blocks |= {kernel.parameter: shape, str(family.parameter): dispersion}
+        blocks["past"] = np.array(past := past_slot(series))
         self._slots = {p.name: blocks[p.natural_name].reshape(p.shape) for p in parameters}
         self._free = [parameter for parameter in parameters if parameter.fixed is None]
-        lagged, self._means, self._omegas = _summarise(table, structure.series)
+        self._past_guess, units = (start.level, start.units) if start else (0.0, np.zeros(series))
+        lagged, self._means, self._omegas = _summarise(table, self._past_guess * units)
         self._uses_levels = _can_use_levels(parameters)
 
         fixed = np.zeros(structure.size)
+        if start:
+            fixed[past], fixed[past + 1 :][:series] = start.presample_mean or 0.0, units
         for parameter in parameters:
             if parameter.fixed is not None:
                 fixed[self._slots[parameter.name]] = parameter.fixed * parameter.allowed
         sizes = self._guess(self.shapes.starts[0]) | {"coef": 1 / term_scales}
         crossing = set(ratios) - set(ratios[:: structure.series + 1])
-        self._axes, rows = [], []
+        self._axes, rows, past_axis = [], [], None
         for parameter in self._free:
             prior = _standard(parameter)
             columns = (self._slots[parameter.name], prior.lower, prior.upper, sizes[parameter.name])
-            entries = zip(*map(parameter.entries, (*columns, *prior.terms)), strict=True)
+            prior_terms = prior.terms
+            if parameter.name == "past" and parameter.has_pole and not sampling:
+                prior_terms = prior_terms._replace(log_x=prior_terms.log_x + 1)
+            entries = zip(*map(parameter.entries, (*columns, *prior_terms)), strict=True)
             for slot, lower, upper, size, *formula in entries:
                 if sampling and self._uses_levels and slot in crossing:
                     # A doubtful edge has one peak at zero and one away from it. A logarithm would
                     # give the two very different widths.
                     axis = _Axis(STRETCHED, 0.0, 2 / math.sqrt(table.shape[1]))
+                elif sampling and start and slot == past and (lower, upper) == (0, math.inf):
+                    # The guess lies at zero on this axis.
+                    axis, past_axis = _Axis(LINEAR, 0.0, 1.0), PastAxis.of(parameter, start)
+                    self._past_guess = 0.0
                 elif sampling:
                     axis = _sampling_axis(lower, upper, size)
                 else:
@@ -144,7 +159,9 @@ class Space:
 
         names = [parameter.name for parameter in parameters]
         levels = lagged if self._uses_levels else None
-        data = pack_density(structure, table, fixed, np.array(rows), names, levels, sampling)
+        data = pack_density(
+            structure, table, fixed, np.array(rows), names, levels, past_axis, sampling
+        )
         self.target = Target(density_address(), data, series * table.shape[1])
         ends = [axis.ends for axis in self._axes]
         self.lower, self.upper = np.array(ends).reshape(-1, 2).T.copy()
@@ -163,7 +180,7 @@ class Space:
         mean, omega = (self._means, self._omegas) if several else (self._means[0], self._omegas[0])
         nu = ratio / (1 + ratio)
         guess = {"M0": mean * (1 - nu), "nu": nu, self.kernel.parameter: shape}
-        guess |= {"omega": omega, "inverse_size": omega / mean}
+        guess |= {"omega": omega, "inverse_size": omega / mean, "past": self._past_guess}
         if several:
             shares = np.where(np.eye(mean.size), 1.0, 0.2 / mean.size)
             guess["branching"] = shares * (
@@ -219,9 +236,12 @@ def _can_use_levels(parameters: list[Parameter]) -> bool:
     )
 
 
-def _summarise(table: np.ndarray, series: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return each series' average count at each lag behind a scored period, its mean and omega."""
-    counts, weights, _, _ = split_table(table, series)
+def _summarise(table: np.ndarray, past: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return each series' average count at each lag behind a scored period, its mean and omega.
+
+    `past` is a guess of each one's earlier counts, which is also the average at any longer lag.
+    """
+    counts, weights, _, _ = split_table(table, len(past))
     known = ~np.isnan(counts)
     filled = np.where(known, counts, 0.0)
     means = np.maximum(filled.sum(axis=1), 0.5) / np.maximum(known.sum(axis=1), 1)
@@ -230,6 +250,8 @@ def _summarise(table: np.ndarray, series: int) -> tuple[np.ndarray, np.ndarray, 
     before = np.cumsum(filled, axis=1) - filled
     lagged = before[:, ::-1].copy()
     lagged[:, :first] -= before[:, :first][:, ::-1]
+    lagged = np.pad(lagged, ((0, 0), (0, 1)))
+    lagged += past[:, None] * np.clip(np.arange(1, periods + 2) - first, 0, periods - first)
     later, earlier = filled[:, 1:], filled[:, :-1]
     jumps = ((later - earlier) ** 2 / (later + earlier + 1)).sum(axis=1) / periods
     # Any positive values give valid coordinates, so a series with no past is no special case.

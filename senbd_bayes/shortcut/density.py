@@ -1,14 +1,15 @@
 """The compiled log posterior: from a point in the sampler's space to the likelihood and back.
 
 One function serves every model, prior and series, which it reads from a flat array of data, so
-nothing is compiled per model. A point becomes a parameter vector in three steps:
+nothing is compiled per model. A point becomes a parameter vector in four steps:
 
 1. Each coordinate is mapped into its range.
 2. Optionally, M0 and the branching ratios are recovered from the *level*, the average of the
    conditional means, and from *ratios*: of a series' own excitation to its baseline, and of each
    other series' to those two together. The data fixes the level tightly whatever nu is, which
    bends the posterior of (M0, nu) into a narrow curved ridge. Here the ridge is straight.
-3. The priors are scored, and the paper's parameters, if stated, become the natural ones.
+3. Optionally, the past is recovered from its coordinate, nu and the kernel; see `past_axis.py`.
+4. The priors are scored, and the paper's parameters, if stated, become the natural ones.
 """
 
 import math
@@ -27,8 +28,15 @@ from senbd_bayes.process.jit import (
     inner,
 )
 from senbd_bayes.process.vector_math import dot
-from senbd_bayes.shortcut.layout import Structure, parameter_blocks, table_blocks
+from senbd_bayes.shortcut.layout import (
+    Structure,
+    parameter_blocks,
+    size_of_vector,
+    slot_of_past,
+    table_blocks,
+)
 from senbd_bayes.shortcut.likelihood import likelihood_address, pack, unpack
+from senbd_bayes.shortcut.past_axis import USUAL_EFFECT, PastAxis, past_at
 from senbd_bayes.shortcut.recursion import fill_baseline
 from senbd_bayes.shortcut.states import first_share, rough_average
 
@@ -38,7 +46,8 @@ LINEAR, EXPONENTIAL, LOGISTIC, STRETCHED = range(4)
 STRETCH = 10.0
 _SLOT, _KIND, _SHIFT, _SCALE, _PRIOR = range(5)
 _ADDRESS, _COORDINATES, _LIKELIHOOD_START, _LENGTH, _JACOBIAN, _LEVELS = range(6)
-_STATES_L0, _STATES_BETA, _STATES_K0, _STATES_SIZE, _HEADER = range(6, 11)
+_STATES_L0, _STATES_BETA, _STATES_K0, _STATES_SIZE = range(6, 10)
+_PAST_LEVEL, _PAST_SHARPNESS, _PAST_SQUEEZE, _HEADER = range(10, 14)
 
 
 _COLUMNS = _PRIOR + len(PriorTerms._fields)
@@ -51,18 +60,23 @@ def pack_density(
     coordinates: np.ndarray,
     stated: list[str],
     lagged: np.ndarray | None,
+    past_axis: PastAxis | None,
     jacobian: bool,
 ) -> np.ndarray:
     """Return the data that the function at `density_address` reads.
 
     `coordinates` has a row of slot, kind, shift, scale and `PriorTerms` for each. `lagged`, the
-    average count at each lag, switches on levels and ratios.
+    average count at each lag and then that before the first count, switches on levels and ratios.
     """
     body = [coordinates.ravel(), fixed, np.empty(0) if lagged is None else lagged.ravel()]
     likelihood = pack(structure, table)
     start = _HEADER + sum(part.size for part in body)
     header = [likelihood_address(), len(coordinates), start, start + likelihood.size, jacobian]
-    flags = [lagged is not None, *(name in stated for name in ("L0", "beta", "K0", "size"))]
+    flags: list[float] = [
+        lagged is not None,
+        *(name in stated for name in ("L0", "beta", "K0", "size")),
+    ]
+    flags += past_axis or (0.0, 0.0, 0.0)
     return np.concatenate([np.array(header + flags, dtype=float), *body, likelihood])
 
 
@@ -127,9 +141,8 @@ def _averages(
     for i in range(series):
         per_M0[i] = 1.0
         for j in range(series):
-            average, slope = rough_average(
-                structure.kernel, shape[i], lagged[j * periods :][:periods]
-            )
+            row = lagged[j * (periods + 1) :]
+            average, slope = rough_average(structure.kernel, shape[i], row[:periods], row[periods])
             per_branching[i * series + j], by_shape[i * series + j] = average, slope
     if structure.terms:
         baseline, shares = np.empty((series, periods)), np.empty(periods)
@@ -152,7 +165,7 @@ def _log_density(
     likelihood = data[int(data[_LIKELIHOOD_START]) :]
     structure, table = unpack(likelihood)
     series, terms, jacobian = structure.series, structure.terms, data[_JACOBIAN]
-    size, fixed = series * (3 + series + terms), _HEADER + point.size * _COLUMNS
+    size, fixed = size_of_vector(series, terms), _HEADER + point.size * _COLUMNS
     rows = data[_HEADER:fixed].reshape((point.size, _COLUMNS))
     work = np.zeros((7, size))
     mapped, stated, natural, slope, is_free = work[0], work[1], work[2], work[3], work[4]
@@ -181,6 +194,19 @@ def _log_density(
             per_ratio = (base if slot == own else unaided) / averages[0, slot]
             stated[slot] = per_ratio * mapped[slot]
             total += jacobian * math.log(per_ratio) if is_free[slot] else 0.0
+
+    past = slot_of_past(series)
+    axis = PastAxis(data[_PAST_LEVEL], data[_PAST_SHARPNESS], data[_PAST_SQUEEZE])
+    effect, effect_by_nu, effect_by_shape = USUAL_EFFECT, 0.0, 0.0
+    if axis.level:
+        if series == 1 and not (data[_STATES_L0] or data[_STATES_BETA]):
+            share, share_slope = first_share(structure.kernel, stated[2])
+            effect_by_nu = 1 / math.sqrt(share)
+            effect = stated[1] * effect_by_nu
+            effect_by_shape = -effect * share_slope / 2
+        on_axis = past_at(axis, mapped[past], effect)
+        stated[past] = on_axis.value
+        total += on_axis.log_slope
     for slot in range(size):
         natural[slot] = stated[slot]
         if stated_only:
@@ -215,6 +241,11 @@ def _log_density(
         log_prior, prior_slope = _log_prior(stated[slot], rows[k, _PRIOR:])
         total += log_prior
         slope[slot] += prior_slope
+    if axis.level:
+        by_effect = slope[past] * on_axis.by_effect + on_axis.log_slope_by_effect
+        slope[1] += by_effect * effect_by_nu
+        slope[2] += by_effect * effect_by_shape
+        slope[past] = slope[past] * on_axis.by_u + on_axis.log_slope_by_u
 
     for i in range(series if data[_LEVELS] else 0):
         first, base = series * (1 + i), stated[i] * averages[0, i]

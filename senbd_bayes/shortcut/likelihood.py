@@ -7,12 +7,19 @@ import numpy as np
 
 from senbd_bayes.process.distributions import fill_log_probabilities, log_normaliser
 from senbd_bayes.process.jit import POINTER_FUNCTION, c_callable, inner
-from senbd_bayes.process.vector_math import dot
-from senbd_bayes.shortcut.layout import Structure, parameter_blocks, split_table, table_blocks
+from senbd_bayes.process.vector_math import dot, total_of
+from senbd_bayes.shortcut.layout import (
+    Structure,
+    parameter_blocks,
+    size_of_vector,
+    slot_of_past,
+    split_table,
+    table_blocks,
+)
 from senbd_bayes.shortcut.recursion import fill_baseline, run_backward, run_forward
 from senbd_bayes.shortcut.states import count_states, fill_kernels
 
-_BASELINE, _MEAN, _TERM, _EVENTS, _BY_MEAN, _BY_DISPERSION = range(6)
+_BASELINE, _MEAN, _TERM, _EXCESS, _BY_MEAN, _BY_DISPERSION = range(6)
 _HEADER = 5
 
 
@@ -27,7 +34,11 @@ def total_and_gradient(
     kernels = fill_kernels(structure.kernel, shape, count_states(structure.kernel, periods))
     work = np.empty((6, series, periods))
     fill_baseline(M0, coef, exposure, design, work[_BASELINE])
-    run_forward(kernels, branching, counts, work[_BASELINE], work[_MEAN], work[_EVENTS])
+    slot, past, by_offspring = slot_of_past(series), np.empty(series), np.empty(series)
+    units = vector[slot + 1 : slot + 1 + series]
+    for i in range(series):
+        past[i] = vector[slot] * units[i]
+    run_forward(kernels, branching, counts, past, work[_BASELINE], work[_MEAN], work[_EXCESS])
     for index in range(gradient.size):
         gradient[index] = 0.0
     by_M0, by_branching, by_shape, by_dispersion, by_coef = parameter_blocks(gradient, series)
@@ -40,8 +51,14 @@ def total_and_gradient(
         by_dispersion[i] = dot(weights[i], work[_BY_DISPERSION, i])
         for t in range(periods):
             by_mean[i, t] *= weights[i, t]
-    run_backward(kernels, branching, counts, work[_EVENTS], by_mean, by_branching, by_shape)
+    run_backward(
+        kernels, branching, counts, work[_EXCESS], by_mean, by_branching, by_shape, by_offspring
+    )
     for i in range(series):
+        by_level = total_of(by_mean[i])
+        for j in range(series):
+            by_branching[i * series + j] += by_level * past[j]
+            gradient[slot] += (by_level - by_offspring[i]) * branching[i * series + j] * units[j]
         by_M0[i] = dot(by_mean[i], work[_BASELINE, i]) / M0[i]
         if structure.terms:
             for t in range(periods):
@@ -68,7 +85,7 @@ def unpack(data: np.ndarray) -> tuple[Structure, np.ndarray]:
 def likelihood_address(vector: Any, gradient: Any, data: Any) -> float:
     """Expose `total_and_gradient` by address, so that its callers need not compile it again."""
     structure, table = unpack(numba.carray(data, int(data[0])))
-    size = structure.series * (3 + structure.series + structure.terms)
+    size = size_of_vector(structure.series, structure.terms)
     return total_and_gradient(
         structure, numba.carray(vector, size), table, numba.carray(gradient, size)
     )

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from senbd_bayes.process.jit import inlined, inner, reassociating
-from senbd_bayes.process.vector_math import dot
+from senbd_bayes.process.vector_math import dot, total_of
 from senbd_bayes.shortcut.states import RATE, RATE_SLOPE, WEIGHT, WEIGHT_SLOPE
 
 
@@ -119,39 +119,51 @@ def run_forward(
     kernels: np.ndarray,
     branching: np.ndarray,
     counts: np.ndarray,
+    past: np.ndarray,
     baseline: np.ndarray,
     means: np.ndarray,
     events: np.ndarray,
 ) -> None:
-    """Write the means and the events fed back (the mean where a count is missing)."""
+    """Write the means and the events fed back (the mean where a count is missing).
+
+    As in `process.recursion`, those are the excess over each series' `past`, and the offspring of
+    that past are a constant.
+    """
     series, periods = counts.shape
-    gaps, others = _has_gaps(counts), np.empty(periods)
+    gaps, others, inherited = _has_gaps(counts), np.empty(periods), np.empty(series)
+    for i in range(series):
+        before = past[i]
+        inherited[i] = dot(branching[i * series :][:series], past)
+        for t in range(periods):
+            events[i, t] = counts[i, t] - before
     # Where no series needs another's mean, each can be run alone, which is several times faster.
     if kernels.shape[2] == 1 and (series == 1 or not gaps):
         for i in range(series):
-            _fill_offspring(branching, counts, i, i, others)
+            _fill_offspring(branching, events, i, i, others)
             rate, weight, z = kernels[i, RATE, 0], kernels[i, WEIGHT, 0], 0.0
-            own = branching[i * series + i]
+            own, before, constant = branching[i * series + i], past[i], inherited[i]
             for t in range(periods if gaps else 0):
-                means[i, t] = mean = baseline[i, t] + weight * z
-                events[i, t] = fed = mean if math.isnan(counts[i, t]) else counts[i, t]
+                means[i, t] = mean = baseline[i, t] + constant + weight * z
+                events[i, t] = fed = mean - before if math.isnan(counts[i, t]) else events[i, t]
                 z = rate * z + own * fed
             for t in range(0 if gaps else periods):  # Here no step waits for the last one's mean.
-                means[i, t], events[i, t] = baseline[i, t] + weight * z, counts[i, t]
-                z = rate * z + (own * counts[i, t] + others[t])
+                means[i, t] = baseline[i, t] + constant + weight * z
+                z = rate * z + (own * events[i, t] + others[t])
         return
     if not gaps:
         for i in range(series):
-            _fill_offspring(branching, counts, i, -1, others)
+            _fill_offspring(branching, events, i, -1, others)
             _convolve(kernels[i], others, means[i], None)
+            constant = inherited[i]
             for t in range(periods):
-                means[i, t], events[i, t] = baseline[i, t] + means[i, t], counts[i, t]
+                means[i, t] += baseline[i, t] + constant
         return
     state, added = np.zeros((series, kernels.shape[2])), np.zeros(series)
     for t in range(periods):
         for i in range(series):
-            means[i, t] = mean = baseline[i, t] + added[i]
-            events[i, t] = mean if math.isnan(counts[i, t]) else counts[i, t]
+            means[i, t] = mean = baseline[i, t] + inherited[i] + added[i]
+            if math.isnan(counts[i, t]):
+                events[i, t] = mean - past[i]
         for i in range(series):
             added[i] = _step(kernels, state, i, _offspring_of(branching, events, i, t))
 
@@ -180,11 +192,13 @@ def run_backward(
     by_mean: np.ndarray,
     by_branching: np.ndarray,
     by_shape: np.ndarray,
+    by_all_offspring: np.ndarray,
 ) -> None:
     """Add the gradient in the branching matrix and the kernel's shape, from that in the means.
 
     This is the same recursion run backwards over `by_mean`, with its derivative in the shape, so no
-    forward state needs storing. `by_mean` gains what missing counts pass on.
+    forward state needs storing. `by_mean` gains what missing counts pass on, and
+    `by_all_offspring` gets each series' slopes in its offspring, summed over the periods.
     """
     series, states = kernels.shape[0], kernels.shape[2]
     gaps, work = _has_gaps(counts), np.empty((3, counts.shape[1]))
@@ -204,6 +218,7 @@ def run_backward(
                 later = by_mean[i, t] + rate * later
             for j in range(series):
                 by_branching[i * series + j] += weight * dot(events[j], work[0])
+            by_all_offspring[i] = weight * total_of(work[0])
             _fill_offspring(branching, events, i, -1, work[2])
             by_shape[i] += kernels[i, WEIGHT_SLOPE, 0] * dot(work[2], work[0])
             by_shape[i] += weight * kernels[i, RATE_SLOPE, 0] * dot(work[2], work[1])
@@ -211,11 +226,14 @@ def run_backward(
     if not gaps:
         for i in range(series):
             _convolve(kernels[i], by_mean[i, ::-1], work[0, ::-1], work[1, ::-1])
+            by_all_offspring[i] = total_of(work[0])
             for j in range(series):
                 by_branching[i * series + j] += dot(events[j], work[0])
                 by_shape[i] += branching[i * series + j] * dot(events[j], work[1])
         return
     ahead, by_offspring = np.zeros((series, 2, states)), np.zeros((series, 2))
+    for i in range(series):
+        by_all_offspring[i] = 0.0
     for t in range(counts.shape[1] - 1, -1, -1):
         for i in range(series):
             for j in range(series):
@@ -223,5 +241,6 @@ def run_backward(
                 if math.isnan(counts[j, t]):
                     by_mean[j, t] += branching[i * series + j] * by_offspring[i, 0]
             by_shape[i] += _offspring_of(branching, events, i, t) * by_offspring[i, 1]
+            by_all_offspring[i] += by_offspring[i, 0]
         for i in range(series):
             by_offspring[i, 0], by_offspring[i, 1] = _step_back(kernels, ahead, i, by_mean[i, t])

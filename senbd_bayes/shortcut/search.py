@@ -19,7 +19,7 @@ def find_maximum(space: Space, shapes: Iterable[float] | None = None) -> Maximum
         starts = [space.start(shape) for shape in shapes]
     peak = maximise(space.target, starts, space.lower, space.upper, space.groups)
     values = {name: rows[0] for name, rows in space.stated(peak.point[None]).items()}
-    for name in ("nu", "branching", "omega", "inverse_size"):
+    for name in ("nu", "branching", "omega", "inverse_size", "past"):
         if name in values:  # Rounding leaves a bound of zero a hair to either side.
             values[name] = np.where(values[name] < 1e-14, 0.0, values[name])
     shape = free.get(kernel.parameter)

@@ -80,12 +80,12 @@ def fill_kernels(kind: int, shapes: np.ndarray, states: int) -> np.ndarray:
 
 
 @inner
-def rough_average(kind: int, shape: float, lagged: np.ndarray) -> tuple[float, float]:
+def rough_average(kind: int, shape: float, lagged: np.ndarray, past: float) -> tuple[float, float]:
     """Return about the kernel-weighted sum of `lagged`, and the exact slope of that figure's log.
 
-    It only sets coordinates, so far lags are taken many at a time.
+    Longer lags hold `past`. It only sets coordinates, so far lags are taken many at a time.
     """
-    total, slope, lag, ratio = lagged[0], 0.0, 1, 1.0
+    total, slope, lag, ratio = lagged[0] - past, 0.0, 1, 1.0
     rate = max(shape, 1e-100)
     log_rate = math.log(rate)
     while lag < lagged.size and ratio > 1e-17:
@@ -97,7 +97,8 @@ def rough_average(kind: int, shape: float, lagged: np.ndarray) -> tuple[float, f
             log_slope = -math.log(1 + middle)
             ratio = math.exp(min(shape, MAX_GAMMA) * log_slope)
             log_slope *= shape <= MAX_GAMMA
-        part = width * ratio * lagged[int(middle)]
+        part = width * ratio * (lagged[int(middle)] - past)
         total, slope, lag = total + part, slope + part * log_slope, lag + width
     share, share_slope = first_share(kind, shape)
-    return share * total, share_slope + slope / total
+    average = past + share * total
+    return average, share * (share_slope * total + slope) / average

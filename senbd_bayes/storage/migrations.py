@@ -41,5 +41,13 @@ def _from_version_1(tree: xr.DataTree) -> xr.DataTree:
     return migrated
 
 
+def _from_version_2(tree: xr.DataTree) -> xr.DataTree:
+    """Version 2 had no past: every history was empty."""
+    migrated = tree.copy()
+    fields = json.loads(tree.attrs[MODEL_KEY]) | {"history": "empty", "requested_history": "empty"}
+    migrated.attrs = tree.attrs | {MODEL_KEY: json.dumps(fields)}
+    return migrated
+
+
 # The step from each version.
-MIGRATIONS = {1: _from_version_1}
+MIGRATIONS = {1: _from_version_1, 2: _from_version_2}

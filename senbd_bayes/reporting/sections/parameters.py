@@ -21,6 +21,7 @@ MEANINGS = {
     "gamma": "exponent of the kernel",
     "omega": "overdispersion: variance / mean − 1",
     "inverse_size": "overdispersion: 1 / size",
+    "past": "level before the first count",
     "coef": "effect on the log baseline",
     "nu_coef": "effect on log ν",
     "drift_sd": "scale of the log baseline's drift",
