@@ -217,5 +217,5 @@ class Forecast:
 
 def _sum(counts: xr.DataArray, dims: Sequence[Any]) -> xr.DataArray:
     """Add up as floats, since exploded paths could overflow an integer."""
-    total = counts.astype(float).sum(dims)
+    total = counts.astype(float).sum(dims, skipna=False)
     return total.astype(np.int64) if total.max() < 2**62 else total

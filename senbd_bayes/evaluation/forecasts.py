@@ -15,7 +15,7 @@ from senbd_bayes.errors import DataError, ReliabilityWarning
 from senbd_bayes.evaluation.comparison import check_same_data
 from senbd_bayes.evaluation.event_forecasts import count_window
 from senbd_bayes.evaluation.forecast_result import Forecast
-from senbd_bayes.evaluation.mixing import mix_paths, mixture_weights
+from senbd_bayes.evaluation.mixing import matching_series, mix_paths, mixture_weights
 from senbd_bayes.fits.draws import Draws
 from senbd_bayes.fits.event_protocol import EventDefinition
 from senbd_bayes.fits.fit import Fit, draws_of
@@ -150,23 +150,25 @@ def _of_several(
         raise ValueError('forecast needs a fit, or fits by name such as {"senbd": fit}.')
     check_same_data(fits)
     needs = {name: set(fit.draws.definition.future_needs) for name, fit in fits.items()}
+    pool = None
     if given["at_risk"] is not None:
-        # Labelled once, since the fits may hold their series in different orders.
+        # Labelled once, since the fits may order or name their series differently.
         record = next(iter(fits.values())).draws.process.record
-        given = given | {"at_risk": _pool(given["at_risk"], record, horizon)}
+        pool = pd.DataFrame(_pool(given["at_risk"], record, horizon))
     models = {}
     for name, fit in fits.items():
         # What no model needs is passed on, so that it is refused and not ignored.
         for_others = set().union(*needs.values()) - needs[name] - {"at_risk"}
         own = {key: value for key, value in given.items() if key not in for_others}
+        if pool is not None:
+            series = fit.draws.process.record.series
+            own["at_risk"] = pool.to_numpy()[:, matching_series(pool.columns, series)]
         try:
             models[name] = _of_one(fit.draws, horizon, own, rng)
         except DataError as error:
             raise DataError(f"Cannot forecast {name!r}. {error}") from None
     weights = mixture_weights(fits, weights)
-    parts = {name: own.paths.to_dataset().assign(own.flags) for name, own in models.items()}
-    mixed = mix_paths(parts, weights, rng)
-    like = min(models.values(), key=lambda own: own.paths.size)
+    mixed, like = mix_paths(models, weights, rng), next(iter(models.values()))
     flags = mixed.drop_dims(like.paths.dims[2:])
     mixture = {"at_risk": like.at_risk, "weights": weights, "models": models}
     mixture["limit"] = min(own.limit for own in models.values())

@@ -8,7 +8,10 @@ import pandas as pd
 import xarray as xr
 
 from senbd_bayes.data.notices import listing
+from senbd_bayes.data.time_index import format_period
+from senbd_bayes.errors import DataError
 from senbd_bayes.evaluation.comparison import compare
+from senbd_bayes.evaluation.forecast_result import Forecast
 from senbd_bayes.fits.fit import Fit
 
 # Stacking leaves a model that it has no use for at about this weight, and not at exactly zero.
@@ -39,21 +42,52 @@ def mixture_weights(fits: Mapping[str, Fit], given: Any) -> pd.Series:
     return (weights / weights.sum()).rename("weight").rename_axis("model")
 
 
+def matching_series(names: pd.Index, wanted: pd.Index) -> np.ndarray:
+    """Return the position among `names` of each wanted series, as `compare` pairs them.
+
+    That is by name if both have the same names, and otherwise in order.
+    """
+    return names.get_indexer(wanted) if set(names) == set(wanted) else np.arange(len(wanted))
+
+
+def _labelled_alike(models: Mapping[str, Forecast]) -> dict[str, xr.Dataset]:
+    """Return each model's paths and flags, with the series of the first."""
+    first_name, first = next(iter(models.items()))
+    periods, series = first.paths.get_index("time"), pd.DataFrame(first.observed).columns
+    parts = {}
+    for name, own in models.items():
+        # Equal indexes can go on differently, such as weekdays with and without a `freq`.
+        if not (ahead := own.paths.get_index("time")).equals(periods):
+            step = int(np.argmax(ahead != periods))
+            raise DataError(
+                f"{first_name!r} forecasts {format_period(periods[step])} where {name!r} "
+                f"forecasts {format_period(ahead[step])}. Fit both to counts with the same "
+                "index, including its freq."
+            )
+        counts = own.paths.to_numpy().reshape(*own.paths.shape[:3], len(series))
+        counts = counts[..., matching_series(pd.DataFrame(own.observed).columns, series)]
+        counts = counts.reshape(*counts.shape[:2], *first.paths.shape[2:])
+        coords = {dim: own.paths[dim] for dim in ("chain", "draw")}
+        coords |= {str(dim): first.paths[dim] for dim in first.paths.dims[2:]}
+        parts[name] = xr.Dataset({"counts": (first.paths.dims, counts)}, coords).assign(own.flags)
+    return parts
+
+
 def mix_paths(
-    parts: Mapping[str, xr.Dataset], weights: pd.Series, rng: np.random.Generator
+    models: Mapping[str, Forecast], weights: pd.Series, rng: np.random.Generator
 ) -> xr.Dataset:
     """Take each model's share of paths, whole and none twice, and shuffle them.
 
-    Every variable is on (chain, draw, ...). The result has the size of the smallest part, and says
-    in `model` where each path came from.
+    The result has the `counts` and the flags, on (chain, draw, ...). It has the first model's
+    series and the smallest one's size, and says in `model` where each path came from.
     """
+    parts = _labelled_alike(models)
     like = min(parts.values(), key=_paths_in)
     # Rounding the running total keeps each share within one path of its weight.
     numbers = np.diff(np.rint(weights.cumsum().to_numpy() * _paths_in(like)), prepend=0).astype(int)
-    labels = {dim: like.get_index(dim) for dim in like.dims if dim not in ("chain", "draw")}
     taken: dict[Any, list[np.ndarray]] = {key: [] for key in like}
     for name, number in zip(weights.index, numbers, strict=True):
-        part = parts[name].reindex(labels)  # The series may be in another order.
+        part = parts[name]
         rows = rng.choice(_paths_in(part), number, replace=False)
         for key, array in part.items():
             taken[key].append(array.to_numpy().reshape(-1, *array.shape[2:])[rows])

@@ -97,6 +97,38 @@ def test_series_are_matched_by_name():
     assert "series" not in total.models["b"].paths.dims
 
 
+def unlinked(names, means):
+    table = pd.DataFrame({name: COUNTS + k for k, name in enumerate(names)})
+    return fit_at(sb.MultiHawkes(table, priors={"branching": 0, "decay": 0}), M0=[means])
+
+
+@pytest.mark.parametrize("names", [["1", "2"], ["y", "x"], [2, 3]])
+def test_series_with_other_names_are_matched_in_order(names):
+    fits = {"a": unlinked([1, 2], [1, 900]), "b": unlinked(names, [1, 900])}
+    mixed = sb.forecast(fits, 1, at_risk={1: 50, 2: 60}, weights=EVEN, random_seed=1)
+    assert mixed.paths.dtype == np.int64 and list(mixed.observed) == list(mixed.at_risk) == [1, 2]
+    assert mixed.paths.sel(series=1).max() < 20
+    assert (mixed.paths.sel(series=2) == 60).all()
+
+
+@pytest.mark.parametrize("order", ["ab", "ba"])
+def test_one_series_mixes_with_a_table_of_one(order):
+    fits = {"a": poisson(2), "b": unlinked(["x"], [500])}
+    mixed = sb.forecast({k: fits[k] for k in order}, 2, at_risk=100, weights=EVEN, random_seed=1)
+    assert mixed.paths.dims == mixed.models[order[0]].paths.dims
+    assert ((mixed.total() == 200) == (mixed.flags["model"] == "b")).all()
+
+
+def test_fits_whose_periods_go_on_differently_are_refused():
+    days = pd.bdate_range("2024-01-01", periods=5)
+    fits = {
+        name: fit_at(sb.NBD(COUNTS.iloc[:5].set_axis(index)), 4, M0=2, omega=1)
+        for name, index in {"a": days, "b": pd.DatetimeIndex(days.to_numpy())}.items()
+    }
+    with pytest.raises(sb.DataError, match="2024-01-08 where 'b' forecasts 2024-01-06"):
+        sb.forecast(fits, 1, weights=EVEN)
+
+
 @pytest.mark.parametrize(
     ("weights", "message"),
     [({"a": 1}, "none for"), (EVEN | {"c": 1}, "no such fit"), ({"a": 2, "b": -1}, "negative")],
