@@ -1,5 +1,7 @@
 """The models or saved fits that a command works on, with every refusal ahead of the sampling."""
 
+import inspect
+import math
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -19,6 +21,7 @@ from senbd_bayes.inference.seeds import integer_seed
 from senbd_bayes.models.base import Model
 from senbd_bayes.models.count_recipe import CountRecipe
 from senbd_bayes.models.urn import UrnRecipe
+from senbd_bayes.process.simulation import check_size
 from senbd_bayes.storage.loading import load
 
 
@@ -51,7 +54,17 @@ class Study:
         recipes = [
             m.definition for m in self.models.values() if isinstance(m.definition, CountRecipe)
         ]
+        if outlook.horizon and recipes:
+            check_size(self._paths(), outlook.horizon * len(recipes[0].record.series))
         return read_future(outlook, fitting, recipes, self.pool, required)
+
+    def _paths(self) -> int:
+        """Return the number of paths in the largest model's forecast."""
+        if self.saved:
+            return max(math.prod(fit.draws.shape) for fit in self.saved.values())
+        usual, sampler = inspect.signature(Model.sample).parameters, self.fitting.sampler
+        chains = sampler.chains or usual["chains"].default
+        return chains * (sampler.draws or usual["draws"].default)
 
     def fits(self, seed: int) -> dict[str, Fit]:
         """Return the saved fits, or sample the models."""

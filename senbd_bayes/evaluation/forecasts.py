@@ -1,5 +1,6 @@
 """Forecasts that carry each posterior draw on from its own last state."""
 
+import math
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -109,8 +110,14 @@ def forecast(
     return result
 
 
-def _pool(at_risk: Any, record: Record, horizon: int) -> pd.Series | pd.DataFrame:
-    index = future_index(record.index, check_count("horizon", horizon))
+def _periods_ahead(draws: Draws, horizon: int) -> pd.Index:
+    """Return the future periods, unless their paths would fill memory."""
+    record = draws.process.record
+    check_size(math.prod(draws.shape), check_count("horizon", horizon) * len(record.series))
+    return future_index(record.index, horizon)
+
+
+def _pool(at_risk: Any, record: Record, index: pd.Index) -> pd.Series | pd.DataFrame:
     pool = future_pool(at_risk, index, record.series).T.astype(np.int64)
     return record.presented(pd.DataFrame(pool, index, record.series))
 
@@ -122,11 +129,10 @@ def _of_one(
         ahead = count_window(draws.definition, draws, horizon, given, rng)
         return _flagged(ahead.paths, ahead.observed, ahead.flags, limit=ahead.limit)
     definition, record = draws.process, draws.process.record
-    check_size(draws.nu.size, check_count("horizon", horizon) * len(record.series))
-    index, given = future_index(record.index, horizon), dict(given)
+    index, given = _periods_ahead(draws, horizon), dict(given)
     at_risk, ceiling, pool = given.pop("at_risk", None), np.array(np.inf), None
     if at_risk is not None:
-        pool = _pool(at_risk, record, horizon)
+        pool = _pool(at_risk, record, index)
         ceiling = pd.DataFrame(pool).to_numpy().T
         for name in {"exposure", "at_risk"}.intersection(definition.future_needs):
             given[name] = at_risk if given.get(name) is None else given[name]
@@ -153,8 +159,9 @@ def _of_several(
     pool = None
     if given["at_risk"] is not None:
         # Labelled once, since the fits may order or name their series differently.
-        record = next(iter(fits.values())).draws.process.record
-        pool = pd.DataFrame(_pool(given["at_risk"], record, horizon))
+        first = next(iter(fits.values())).draws
+        index = _periods_ahead(first, horizon)
+        pool = pd.DataFrame(_pool(given["at_risk"], first.process.record, index))
     models = {}
     for name, fit in fits.items():
         # What no model needs is passed on, so that it is refused and not ignored.

@@ -142,3 +142,11 @@ def test_fits_of_other_counts_are_refused():
     other = fit_at(sb.NBD(COUNTS + 1), 4, M0=2, omega=1)
     with pytest.raises(sb.DataError, match="different data"):
         sb.forecast({"a": poisson(2, 4), "b": other}, 1, weights=EVEN)
+
+
+@pytest.mark.parametrize("at_risk", [None, 50])
+def test_a_horizon_that_would_fill_memory_is_refused(at_risk):
+    fits = {"a": poisson(2, 4), "b": poisson(3, 4)}
+    for chosen in (fits, fits["a"]):
+        with pytest.raises(ValueError, match="exceed the limit"):
+            sb.forecast(chosen, 10**12, at_risk=at_risk)
