@@ -8,6 +8,7 @@ from pandas.tseries.frequencies import to_offset
 
 from senbd_bayes.data.advice import argument, check_choice, list_periods
 from senbd_bayes.data.counts import check_values
+from senbd_bayes.data.edges import Edge, read_edge
 from senbd_bayes.data.limits import check_length, check_table
 from senbd_bayes.data.notices import notify
 from senbd_bayes.data.time_text import parse_times
@@ -57,7 +58,8 @@ def bin_events(
         For numbers: the length of a period, which includes its start and is labelled by it.
     start, end : optional
         When observation began and ended; by default, the periods of the first and last events.
-        A numeric `end` is excluded, and a date includes its whole day.
+        A numeric `end` is excluded. A date includes its whole day, and a period such as
+        ``"2020"``, ``"2020Q4"`` or ``"2020-12"`` all of itself.
     sizes : array-like, optional
         How many each event counts for, in the order of `times`; by default 1. NaN makes its
         period's count missing.
@@ -280,10 +282,9 @@ def _bin_dates(times: pd.DatetimeIndex, freq: Any, start: Any, end: Any) -> _Bin
             f'freq (--freq) must be a pandas frequency such as "h", "D", "W", "MS", "QS" or "YS", '
             f"not {freq!r}."
         )
-    first = times.min() if start is None else as_date(start, times)
-    last = times.max() if end is None else as_date(end, times)
-    if end is not None and is_whole_day(end, last):
-        last += pd.DateOffset(days=1, microseconds=-1)
+    first = times.min() if start is None else read_edge("start", start, times).first
+    ending = Edge(times.max()) if end is None else read_edge("end", end, times)
+    last = ending.last
     if first > last:
         raise ValueError("start must come before end, and the events must not all be outside them.")
     # Calendar periods vary in length, so measure a few; NumPy's seconds span any two dates.
@@ -293,7 +294,7 @@ def _bin_dates(times: pd.DatetimeIndex, freq: Any, start: Any, end: Any) -> _Bin
     check_length(span / step, "Use a coarser freq (--freq), and check for a mistyped date.")
 
     # Two more events, at the ends, stretch the periods over the whole span.
-    inside = (times >= first) & (times <= last)
+    inside = (times >= first) & ending.includes(times)
     ends = pd.DatetimeIndex([first, last])
     moments = times[inside].append(ends)
     ordered = pd.DatetimeIndex(np.sort(moments.asi8), dtype=moments.dtype)
@@ -318,20 +319,3 @@ def _bin_dates(times: pd.DatetimeIndex, freq: Any, start: Any, end: Any) -> _Bin
         periods = periods.tz_localize(None).to_period(freq)
     covered = seconds(pd.DatetimeIndex([low, high]))
     return _Bins(periods, positions, seconds(times), covered, seconds(ends))
-
-
-def is_whole_day(end: Any, date: pd.Timestamp) -> bool:
-    """Tell whether an end, read as `date`, has no time of day and so includes all that day."""
-    return date == date.normalize() and ":" not in (end if isinstance(end, str) else "")
-
-
-def as_date(edge: Any, times: pd.DatetimeIndex) -> pd.Timestamp:
-    """Return a start or an end in the time zone of the events."""
-    if isinstance(edge, int | float | np.number):
-        raise ValueError(f'start and end must be dates such as "2020-01-31", not {edge!r}.')
-    date = pd.Timestamp(edge)
-    if date.tz is None:
-        return date.tz_localize(times.tz)
-    if times.tz is None and not times.empty:
-        raise ValueError("start and end cannot have a time zone, since the events have none.")
-    return date if times.tz is None else date.tz_convert(times.tz)

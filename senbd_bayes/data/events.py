@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from senbd_bayes.data.advice import check_choice
-from senbd_bayes.data.binning import as_date, as_events, as_sizes, is_whole_day
+from senbd_bayes.data.binning import as_events, as_sizes
 from senbd_bayes.data.containers import to_pandas
+from senbd_bayes.data.edges import read_edge
 from senbd_bayes.data.event_record import UNITS, EventRecord
 from senbd_bayes.data.notices import listing, notify
 from senbd_bayes.data.time_index import format_period
@@ -106,27 +107,25 @@ def _columns(events: Any) -> tuple[pd.Index, np.ndarray]:
     return times, sizes
 
 
-def _edge(name: str, edge: Any, times: pd.Index) -> Any:
-    if isinstance(times, pd.DatetimeIndex):
-        try:
-            date = as_date(edge, times)
-        except (TypeError, ValueError) as error:
-            raise ValueError(f"{name}={edge!r} cannot be used with these dates: {error}") from error
-        if date is pd.NaT:
-            raise ValueError(f'{name} must be a date such as "2020-01-31", not {edge!r}.')
-        return date
+def _number(name: str, edge: Any) -> float:
     if isinstance(edge, bool) or not isinstance(edge, Real) or not np.isfinite(float(edge)):
         raise ValueError(f"The times are numbers, so {name} must be a finite one, not {edge!r}.")
     return float(edge)
 
 
 def _window(times: pd.Index, start: Any, end: Any) -> pd.Index:
-    first = times.min() if start is None else _edge("start", start, times)
-    last = times.max() if end is None else _edge("end", end, times)
-    outside, shown = (times < first) | (times > last), format_period(last)
-    if end is not None and isinstance(last, pd.Timestamp) and is_whole_day(end, last):
-        last += pd.DateOffset(days=1)
-        outside = (times < first) | (times >= last)
+    dated = isinstance(times, pd.DatetimeIndex)
+    first, last = times.min(), times.max()
+    if start is not None:
+        first = read_edge("start", start, times).first if dated else _number("start", start)
+    if end is not None and dated:
+        ending = read_edge("end", end, times)
+        last, late = ending.stop or ending.first, ~ending.includes(times)
+        shown = format_period(end if isinstance(end, str | pd.Period) else ending.first)
+    else:
+        last = last if end is None else _number("end", end)
+        late, shown = times > last, format_period(last)
+    outside = (times < first) | late
     if start is not None and end is not None and not first < last:
         raise ValueError(f"start, {format_period(first)}, must come before end, {shown}.")
     if outside.any():

@@ -1,12 +1,13 @@
 """The periods from `start` to `end`, both included."""
 
 import math
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from senbd_bayes.data.edges import named_period
 from senbd_bayes.data.limits import check_length
 from senbd_bayes.data.spacing import find_grid
 from senbd_bayes.data.time_index import format_period
@@ -20,6 +21,9 @@ class Window:
     def __init__(self, start: Any, end: Any, dayfirst: bool | None) -> None:
         self.start, self.end = (None if e is None else format_period(e) for e in (start, end))
         self._dayfirst = dayfirst
+        # The text of a period does not show its calendar, such as that of a fiscal year.
+        given = {"start": start, "end": end}
+        self._periods = {k: named_period(e) for k, e in given.items() if not isinstance(e, str)}
 
     def __bool__(self) -> bool:
         return self.start is not None or self.end is not None
@@ -57,11 +61,16 @@ class Window:
         """Return the `start` and `end` of `bin_events`."""
         ends: dict[str, Any] = {}
         dated = isinstance(times, pd.DatetimeIndex)
-        span = partial(_span, dayfirst=self._dayfirst, weeks=weeks)
+
+        def date(name: str, text: str) -> pd.Period | str:
+            time = self._date(name, text, weeks)
+            # As text, a moment at midnight is not taken for its whole day.
+            return time if isinstance(time, pd.Period) else time.isoformat()
+
         if (text := self.start) is not None:
-            ends["start"] = span("start", text)[0] if dated else _number("start", text)
+            ends["start"] = date("start", text) if dated else _number("start", text)
         if (text := self.end) is not None:
-            ends["end"] = span("end", text)[1].floor("us") if dated else _number("end", text)
+            ends["end"] = date("end", text) if dated else _number("end", text)
             if not dated and width and 0 < width < math.inf:
                 # A numeric end is excluded there, so go on to the end of a period that it names.
                 origin = ends.get("start", 0)
@@ -70,11 +79,16 @@ class Window:
                     ends["end"] = origin + (np.floor(periods + 1e-9) + 1) * width
         return ends
 
+    def _date(self, name: str, text: str, weeks: str | None) -> pd.Period | pd.Timestamp:
+        return self._periods.get(name) or _read_date(name, text, self._dayfirst, weeks)
+
     def _reaches(self, name: str, text: str, index: pd.Index) -> np.ndarray:
         """Return whether each period is on the kept side of one end."""
         if isinstance(index, pd.PeriodIndex | pd.DatetimeIndex):
             weeks = "mmwr" if index.freqstr == WEEKS["mmwr"][0] else None
-            low, high = _span(name, text, self._dayfirst, weeks)
+            low = high = self._date(name, text, weeks)
+            if isinstance(low, pd.Period):
+                low, high = low.start_time, low.end_time
             first, last = _extent(index, low, high)
         elif index.dtype.kind in "iuf":
             low = high = _number(name, text)
@@ -90,20 +104,18 @@ class Window:
 
 
 @lru_cache(maxsize=8)
-def _span(
+def _read_date(
     name: str, text: str, dayfirst: bool | None, weeks: str | None
-) -> tuple[pd.Timestamp, pd.Timestamp]:
-    """Return the first and last instants of a year, a period, a day or a moment."""
+) -> pd.Period | pd.Timestamp:
+    """Read a year, a period, a day or a moment."""
     times, problems = parse_times([text.strip()], dayfirst, weeks=weeks)
     time = None if problems else times[0]
     if len(text) == 4 and text.isdecimal():
         time = pd.Period(year=int(text), freq="Y")
     elif isinstance(time, pd.Timestamp) and ":" not in text:
         time = time.to_period("D")
-    if isinstance(time, pd.Period):
-        return time.start_time, time.end_time
-    if isinstance(time, pd.Timestamp):
-        return time, time
+    if isinstance(time, pd.Period | pd.Timestamp):
+        return time
     raise DataError(
         f"{name} (--{name}) {text} does not read as one date. Write it as 2020, 2020Q1, "
         "2020-03, 2020-W05 or 2020-03-31."

@@ -217,7 +217,8 @@ class ContinuousSENBD(EventModel):
         Numeric times or dates, or a table of `time` and `size`, as from `read_events`.
     start, end : number or date, optional
         When observation began and ended; nothing before `start` excites. A date as `end` includes
-        its whole day. By default they are the first and the last event, with a warning.
+        its whole day, and a period such as ``"2020"``, ``"2020Q4"`` or ``"2020-12"`` all of itself.
+        By default they are the first and the last event, with a warning.
     unit : {"seconds", "minutes", "hours", "days", "weeks", "years"}, optional
         For dates, the unit of `tau` and of the time in `theta0`; by default days. A year has
         365.25 days. Numbers keep their own unit.
