@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,8 @@ from senbd_bayes.evaluation.mixing import matching_series, mix_paths, mixture_we
 from senbd_bayes.fits.draws import Draws
 from senbd_bayes.fits.event_protocol import EventDefinition
 from senbd_bayes.fits.fit import Fit, draws_of
-from senbd_bayes.fits.protocol import CountDefinition, Values
+from senbd_bayes.fits.own import OwnDefinition
+from senbd_bayes.fits.protocol import CountDefinition, Definition, Values
 from senbd_bayes.inference.seeds import Seed
 from senbd_bayes.process.arguments import check_count
 from senbd_bayes.process.dynamics import Dynamics
@@ -145,6 +146,34 @@ def _of_one(
     return _flagged(counts, observed, xr.Dataset(flags, draws.labels), at_risk=pool)
 
 
+def _arguments_taken(definition: Definition) -> set[str]:
+    """Name the arguments that a model has a use for, whether or not it can do without them."""
+    needs = set(definition.future_needs)
+    # A panel takes a new exposure even if it could carry on its own. An urn's is its pool.
+    exposed = isinstance(definition, CountDefinition) and definition.exposure is not None
+    return needs | {"exposure"} if exposed and "at_risk" not in needs else needs
+
+
+def _inputs_taken(definition: Definition) -> set[str]:
+    """Name the keys that a model reads from `future`."""
+    return set(definition.moving.values()) if isinstance(definition, OwnDefinition) else set()
+
+
+def _share_of(
+    given: Mapping[str, Any], definition: Definition, mixture: list[Definition]
+) -> dict[str, Any]:
+    """Leave out what only other models take. What none takes stays, so that it is refused."""
+
+    def kept(values: Mapping[str, Any], taken: Callable[[Definition], set[str]]) -> dict[str, Any]:
+        for_others = set().union(*map(taken, mixture)) - taken(definition)
+        return {key: value for key, value in values.items() if key not in for_others}
+
+    own = kept(given, _arguments_taken)
+    if isinstance(own.get("future"), Mapping):
+        own["future"] = kept(own["future"], _inputs_taken)
+    return own
+
+
 def _of_several(
     fits: Mapping[str, Fit],
     horizon: int,
@@ -155,7 +184,7 @@ def _of_several(
     if not fits:
         raise ValueError('forecast needs a fit, or fits by name such as {"senbd": fit}.')
     check_same_data(fits)
-    needs = {name: set(fit.draws.definition.future_needs) for name, fit in fits.items()}
+    definitions = [fit.draws.definition for fit in fits.values()]
     pool = None
     if given["at_risk"] is not None:
         # Labelled once, since the fits may order or name their series differently.
@@ -164,10 +193,8 @@ def _of_several(
         pool = pd.DataFrame(_pool(given["at_risk"], first.process.record, index))
     models = {}
     for name, fit in fits.items():
-        # What no model needs is passed on, so that it is refused and not ignored.
-        for_others = set().union(*needs.values()) - needs[name] - {"at_risk"}
-        own = {key: value for key, value in given.items() if key not in for_others}
-        if pool is not None:
+        own = _share_of(given, fit.draws.definition, definitions)
+        if pool is not None:  # It caps every model, whichever of them needs it.
             series = fit.draws.process.record.series
             own["at_risk"] = pool.to_numpy()[:, matching_series(pool.columns, series)]
         try:

@@ -1,11 +1,17 @@
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from oracles import SIGMAS, fit_with_draws
 from scipy import stats
 
 import senbd_bayes as sb
+from senbd_bayes.data.record import Record
 from senbd_bayes.evaluation.forecasts import Forecast
+from senbd_bayes.fits.own import INPUTS, OwnDefinition, OwnModel
+from senbd_bayes.process.distributions import FAMILIES
+from senbd_bayes.process.dynamics import NO_EDGES
+from senbd_bayes.process.kernels import KERNELS
 
 COUNTS = pd.Series([3, 1, 4, 1, 5, 9, 2, 6, 5, 3], range(2001, 2011))
 EVEN = {"a": 1, "b": 1}
@@ -19,6 +25,32 @@ def fit_at(model, draws=2000, **values):
 def poisson(mean, draws=2000, **options):
     model = sb.Hawkes(COUNTS, priors={"nu": 0, "decay": 0}, **options)
     return fit_at(model, draws, M0=mean, **({"coef": [[0]]} if "covariates" in options else {}))
+
+
+def own_fit(moving, series=1, edges=NO_EDGES, **inputs):
+    """What `Fit.from_pymc` gives for a Poisson model with 400 draws, without its compiling."""
+    table = pd.DataFrame(dict.fromkeys(range(series), COUNTS), dtype=float)
+    definition = OwnDefinition(
+        record=Record(table, series_dims=("series",) if series > 1 else ()),
+        family=FAMILIES["poisson"],
+        kernel=KERNELS["exponential"],
+        counts_name="x",
+        edges=np.array(edges),
+        moving=moving,
+        sampled=[],
+        variables={},
+        labels={},
+    )
+    plain = {"baseline": 3.0, "nu": 0.0, "dispersion": 0.0, "pool": 1.0}
+    rows = {k: np.full((400, series, 10 if k in moving else 1), v) for k, v in plain.items()}
+    rows |= {"shape": np.zeros((400, 1))} | inputs
+    labels = {"chain": [0], "draw": range(400)}
+    arrays = {
+        k: ((*labels, *(f"{k}_{axis}" for axis in range(1, v.ndim))), v[None])
+        for k, v in rows.items()
+    }
+    groups = {"posterior": xr.Dataset(coords=labels), INPUTS: xr.Dataset(arrays, labels)}
+    return sb.Fit(OwnModel(definition), xr.DataTree.from_dict(groups))
 
 
 def test_each_model_gives_its_share_of_whole_paths():
@@ -80,6 +112,34 @@ def test_each_model_takes_only_what_it_needs():
     ]:
         with pytest.raises(sb.DataError, match=message):
             sb.forecast(fits, 1, weights=EVEN, **given)
+
+
+def test_each_own_model_takes_its_keys_of_future():
+    fits = {"a": own_fit({"nu": "nu"}), "b": own_fit({"baseline": "M0"}), "c": own_fit({})}
+    weights, future = dict.fromkeys(fits, 1), {"nu": [10], "M0": [500]}
+    mixed = sb.forecast(fits, 1, future=future, weights=weights, random_seed=1)
+    for name, mean in {"a": 3 + 10 * COUNTS.iloc[-1], "b": 500, "c": 3}.items():
+        assert abs(mixed.models[name].paths.mean() - mean) < SIGMAS * np.sqrt(mean / 400)
+    with pytest.raises(sb.DataError, match="omega does not vary"):
+        sb.forecast(fits, 1, future=future | {"omega": [1]}, weights=weights)
+    with pytest.raises(sb.DataError, match=r"'b'.*needs future\['M0'\]"):
+        sb.forecast(fits, 1, future={"nu": [1]}, weights=weights)
+
+
+@pytest.mark.parametrize("other", [None, np.arange(1, 11)])
+def test_a_panel_takes_a_new_exposure_that_it_could_do_without(other):
+    table = pd.DataFrame({"x": COUNTS, "y": COUNTS + 1})
+    fits = {
+        name: fit_at(
+            sb.Panel(table, model=sb.Hawkes, pooling="complete", exposure=exposure),
+            M0=2,
+            nu=0,
+            decay=0,
+        )
+        for name, exposure in {"a": 1, "b": other}.items()
+    }
+    paths = sb.forecast(fits, 1, exposure=100, weights=EVEN, random_seed=1).models["a"].paths
+    assert abs(paths.mean() - 200) < SIGMAS * np.sqrt(200 / paths.size)
 
 
 def test_series_are_matched_by_name():
