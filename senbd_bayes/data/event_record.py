@@ -1,6 +1,7 @@
 """The events that a model of event times describes, and the window in which they were observed."""
 
 import math
+import re
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -26,6 +27,16 @@ UNITS = {
     "years": 31_557_600,
 }
 _PERIODS = 20, 5000
+# Text that pandas takes for another duration than it means.
+_MISREAD = re.compile(
+    r"""
+    ^[^T]*M([Ss]?(?![A-Za-z])|T)  # months: 3MS would be milliseconds, and P1M a minute
+    | ^\W*P.*[.,](?!\d+S)     # a fraction in ISO's form: P1.5D would be 5 days and a second
+    | \d,(?!\d{3}(?!\d))\d    # a decimal comma: 1,5D would be 15 days
+    | ^[^A-Za-z]*$            # no unit: nanoseconds
+    """,
+    re.VERBOSE,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,18 +88,20 @@ class EventRecord:
     def length_of(self, window: Any) -> float:
         """Return a positive number, or a duration if the times are dates, in the record's unit."""
         length = math.nan
-        # pandas would read text with no unit as nanoseconds.
-        worded = isinstance(window, str) and any(map(str.isalpha, window))
+        worded = isinstance(window, str) and not _MISREAD.search(window)
         if worded or isinstance(window, timedelta | np.timedelta64):
             with suppress(ValueError, KeyError):
                 length = pd.Timedelta(window) / pd.Timedelta(seconds=UNITS[self.unit or ""])
         elif isinstance(window, Real) and not isinstance(window, bool):
             length = float(window)
         if not 0 < length < math.inf:
-            kinds = f'of {self.unit}, or a duration such as "30D"' if self.unit else "in their unit"
+            kinds, advice = "in their unit", ""
+            if self.unit:
+                kinds = f'of {self.unit}, or a duration such as "30D" or "1.5h"'
+                advice = " Months, quarters and years vary in length, so give those in days."
             raise ValueError(
                 f"For event times, the horizon is the length of a window: a positive number "
-                f"{kinds}, not {window!r}."
+                f"{kinds}, not {window!r}.{advice}"
             )
         return length
 

@@ -104,3 +104,14 @@ def test_binned_counts_keep_every_event_and_whole_steps_of_a_grid():
     kept = days[(np.arange(300) < 2) | (rng.random(300) < 0.85)]
     counts = sb.ContinuousHawkes(kept, start=days[0], end=days[-1]).definition.binned()
     assert counts.to_dict() == sb.bin_events(kept, "3D", start=days[0], end=days[-1]).to_dict()
+
+
+def test_a_duration_is_read_as_it_is_meant_or_refused():
+    record = sb.ContinuousHawkes(DATES, start="2020", end="2020", unit="seconds").definition.record
+    seconds = {"3ms": 0.003, "3Min": 180, "PT1M": 60, "P1DT1M": 86_460, "PT1.5S": 1.5}
+    seconds |= {"1.5h": 5400, "1,000s": 1000, "P2W": 14 * 86_400}
+    assert {text: record.length_of(text) for text in seconds} == pytest.approx(seconds)
+    months = ["3M", "3MS", "3 Ms", "1D 3MS", "3ME", "P1M", "P1M2D", "P1MT1H", "1QS", "1YS", "P1Y"]
+    for window in [*months, "P1.5D", "PT1.5H", "1,5D", "2", np.timedelta64(3, "M")]:
+        with pytest.raises(ValueError, match="give those in days"):
+            record.length_of(window)
