@@ -10,6 +10,7 @@ import pandas as pd
 
 from senbd_bayes.data.containers import to_pandas
 from senbd_bayes.data.limits import MAX_COUNT, MIN_PERIODS, check_length
+from senbd_bayes.data.series_names import series_names
 from senbd_bayes.data.time_index import complete_index, format_period
 from senbd_bayes.errors import DataError
 
@@ -121,7 +122,7 @@ def _unpack(counts: Any, several: bool) -> tuple[np.ndarray, pd.Index, pd.Index]
         )
     counts = to_pandas(counts)
     if isinstance(counts, pd.DataFrame):
-        return counts.to_numpy(), counts.index, counts.columns.copy()
+        return counts.to_numpy(), counts.index, series_names(counts.columns)
     if isinstance(counts, dict):
         return _unpack(pd.DataFrame(counts) if several else pd.Series(counts), several)
     cells = _as_array(counts)

@@ -9,6 +9,7 @@ import pandas as pd
 from senbd_bayes.data.alignment import aligned, as_numbers, check_future, refuse, rows_of, select
 from senbd_bayes.data.containers import to_pandas
 from senbd_bayes.data.notices import listing, notify
+from senbd_bayes.data.series_names import as_names, joined_name
 from senbd_bayes.data.time_index import format_period
 from senbd_bayes.errors import DataError
 
@@ -73,6 +74,8 @@ def future_exposure(
 def exposure_of(series: Hashable, exposure: Any) -> Any:
     """Return one series' own part of an exposure that may hold many, still unchecked."""
     table = exposure if isinstance(exposure, dict) else to_pandas(exposure, name="exposure")
+    if isinstance(table, pd.DataFrame | dict) and isinstance(series, tuple) and series not in table:
+        series = joined_name(series)
     if not isinstance(table, pd.DataFrame | dict) or (
         len(table.keys()) == 1 and series not in table
     ):
@@ -113,6 +116,10 @@ def _column_for_each(
     if by_name:
         cells = np.broadcast_to(exposure.to_numpy(), (len(index), len(exposure)))
         exposure = pd.DataFrame(cells, index, exposure.index)
+    if isinstance(exposure, pd.DataFrame):
+        exposure = exposure.set_axis(as_names(exposure.columns, series), axis=1)
+    elif isinstance(exposure, dict):
+        exposure = dict(zip(as_names(exposure, series), exposure.values(), strict=True))
     frame = aligned(name, exposure, index)
     if isinstance(exposure, pd.DataFrame | dict) and max(len(series), frame.shape[1]) > 1:
         names = list(map(str, series))
@@ -135,7 +142,9 @@ def _names_series(labels: pd.Index, index: pd.Index, series: pd.Index) -> bool:
     """Whether these labels name series, not periods; small whole numbers could do either."""
     if labels.equals(index):
         return False
+    if isinstance(labels, pd.MultiIndex):
+        labels = as_names(labels, series)
     if len(labels) == len(series) and series.isin(labels).all():
         return True
     periods = (rows_of(labels.unique(), index) >= 0).any()
-    return not periods and not set(map(str, series)).isdisjoint(map(str, labels))
+    return not periods and not set(map(str, series)).isdisjoint(as_names(labels, series))

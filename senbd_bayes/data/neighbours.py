@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from senbd_bayes.data.notices import listing
+from senbd_bayes.data.series_names import as_names
 from senbd_bayes.errors import DataError
 
 
@@ -53,7 +54,7 @@ def checked_neighbours(table: Any, series: pd.Index) -> Neighbours:
 
 
 def _positions(labels: pd.Index, names: pd.Index, axis: str) -> np.ndarray:
-    texts = pd.Index([str(label) for label in labels])
+    texts = as_names(labels, names)
     lacking, extra = (
         a.difference(b, sort=False).tolist() for a, b in ((names, texts), (texts, names))
     )

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from senbd_bayes.data.notices import listing
+from senbd_bayes.data.series_names import as_names
 from senbd_bayes.errors import DataError
 
 LABELLED = pd.Series | pd.DataFrame | xr.DataArray | dict
@@ -37,14 +38,14 @@ def _as_array(value: Any) -> xr.DataArray:
     dims = [axis.name or f"dim_{k}" for k, axis in enumerate(value.axes)]
     dims = dims if len(set(dims)) == len(dims) else ["dim_0", "dim_1"]
     coords = [
-        pd.Index(axis, name=dim, tupleize_cols=False)
+        pd.Index(axis.to_flat_index(), name=dim, tupleize_cols=False)
         for dim, axis in zip(dims, value.axes, strict=True)
     ]
     return xr.DataArray(value.to_numpy(), coords)
 
 
 def _rows(labels: pd.Index, wanted: pd.Index) -> np.ndarray:
-    texts = labels.map(str)
+    texts = as_names(labels, wanted)
     return texts.get_indexer(wanted.map(str)) if texts.is_unique else np.full(len(wanted), -1)
 
 
