@@ -25,7 +25,8 @@ class Forecast:
     observed : pandas.Series or pandas.DataFrame
         The counts that the paths continue.
     share_unsteady : float
-        The share of paths whose draw has ``nu >= 1``.
+        The share of paths that run with ``nu >= 1`` in some period ahead. For several series, that
+        is the ratio of all together.
     exploded : int
         The paths that reached `limit` events in a period, where they are held.
     capped : int
@@ -52,6 +53,7 @@ class Forecast:
     weights: pd.Series | None = None
     models: Mapping[str, "Forecast"] = field(default_factory=dict)
     limit: float = EXPLOSION_LIMIT
+    _nu_moves: bool = field(default=False, kw_only=True)
 
     @property
     def notes(self) -> list[str]:
@@ -63,7 +65,10 @@ class Forecast:
         if self.share_unsteady:
             share = f"{self.share_unsteady:.1%}" if self.share_unsteady >= 0.001 else "Under 0.1%"
             end = "without limit" if self.at_risk is None else "until they fill the pool"
-            notes.append(f"{share} of the paths have nu ≥ 1 and tend to grow {end}. They stay in.")
+            what = f"and tend to grow {end}"
+            if self._nu_moves:
+                what = "in some period ahead, and tend to grow while that lasts"
+            notes.append(f"{share} of the paths have nu ≥ 1 {what}. They stay in.")
         if self.capped:
             notes.append(
                 f"{self.capped:,} of {self.total().size:,} paths would have passed the number at "
@@ -177,7 +182,7 @@ class Forecast:
         return hub_table(self.paths, self.observed, target, reference_date)
 
     def unsteady_in_tail(self, level: float = 0.99) -> float:
-        """Return the share of the worst ``1 - level`` of totals whose draw has ``nu >= 1``."""
+        """Return the share of the worst ``1 - level`` of totals that ran with ``nu >= 1``."""
         if self.flags is None:
             return np.nan if self.share_unsteady else 0.0
         totals, edge = self.total().to_numpy(), self.risk(level)["value_at_risk"].item()

@@ -17,6 +17,7 @@ from senbd_bayes.evaluation.comparison import check_same_data
 from senbd_bayes.evaluation.event_forecasts import count_window
 from senbd_bayes.evaluation.forecast_result import Forecast
 from senbd_bayes.evaluation.mixing import matching_series, mix_paths, mixture_weights
+from senbd_bayes.evaluation.steadiness import ever_unsteady
 from senbd_bayes.fits.draws import Draws
 from senbd_bayes.fits.event_protocol import EventDefinition
 from senbd_bayes.fits.fit import Fit, draws_of
@@ -59,8 +60,8 @@ def forecast(
 ) -> Forecast:
     """Simulate the next periods once from every posterior draw.
 
-    The paths hold the uncertainty of both the parameters and the process. Draws with ``nu >= 1``
-    stay in.
+    The paths hold the uncertainty of both the parameters and the process. Those that run with
+    ``nu >= 1``, in any of the periods ahead, are flagged and stay in.
 
     Parameters
     ----------
@@ -138,12 +139,16 @@ def _of_one(
         for name in {"exposure", "at_risk"}.intersection(definition.future_needs):
             given[name] = at_risk if given.get(name) is None else given[name]
     later = definition.future_values(index, given)
-    _, paths = continue_paths(definition, draws.stated, later, horizon, rng, ceiling)
-    marks = {"unsteady": draws.nu >= 1, "exploded": paths.exploded, "capped": paths.capped}
+    dynamics, paths = continue_paths(definition, draws.stated, later, horizon, rng, ceiling)
+    moves = "nu_t" in draws.named
+    unsteady = ever_unsteady(dynamics, *paths.counts.shape[:2]) if moves else draws.nu >= 1
+    marks = {"unsteady": unsteady, "exploded": paths.exploded, "capped": paths.capped}
     flags = {name: (("chain", "draw"), rows.reshape(draws.shape)) for name, rows in marks.items()}
     counts = record.labelled(paths.counts.astype(np.int64), draws.labels, index)
     observed = record.presented(record.counts.copy())
-    return _flagged(counts, observed, xr.Dataset(flags, draws.labels), at_risk=pool)
+    return _flagged(
+        counts, observed, xr.Dataset(flags, draws.labels), at_risk=pool, _nu_moves=moves
+    )
 
 
 def _arguments_taken(definition: Definition) -> set[str]:
@@ -206,6 +211,7 @@ def _of_several(
     flags = mixed.drop_dims(like.paths.dims[2:])
     mixture = {"at_risk": like.at_risk, "weights": weights, "models": models}
     mixture["limit"] = min(own.limit for own in models.values())
+    mixture["_nu_moves"] = any("nu_t" in fit.draws.named for fit in fits.values())
     return _flagged(mixed["counts"], like.observed, flags, **mixture)
 
 

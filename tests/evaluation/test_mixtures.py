@@ -99,6 +99,63 @@ def test_the_tail_says_how_much_of_it_is_unsteady():
     assert np.isnan(Forecast(mixed.paths, COUNTS, 0.01, 0).unsteady_in_tail())
 
 
+@pytest.mark.filterwarnings("ignore::senbd_bayes.errors.DataWarning")
+@pytest.mark.parametrize("later", [[-9, -9], [-9, 9], [6, 0]])
+@pytest.mark.parametrize("kind", ["one", "urn", "panel", "linked"])
+def test_paths_are_flagged_by_the_nu_that_they_run_with(kind, later):
+    nu, options = np.linspace(0.1, 1.2, 400), {"nu_covariates": np.arange(10) - 4.5}
+    values, table = {"M0": 2}, pd.DataFrame({"x": COUNTS, "y": COUNTS + 1})
+    if kind == "one":
+        model = sb.Hawkes(COUNTS, **options)
+    elif kind == "urn":
+        model, values = sb.Urn(COUNTS, 50, **options), {"p0": 0.05, "rho": 0.01}
+    else:
+        if kind == "linked":
+            options["neighbours"] = pd.DataFrame([[0, 4], [1, 0]], ["x", "y"], ["x", "y"])
+            values["spread"] = nu[::-1] / 5
+        model = sb.Panel(table, model=sb.Hawkes, pooling="complete", **options)
+    fit = fit_at(model, 400, nu=nu, decay=0, nu_coef=[[0.1]], **values)
+    # The neighbours' matrix has the eigenvalues 2 and -2.
+    expected = nu * np.exp(0.1 * max(later)) + 2 * values.get("spread", 0) >= 1
+    ahead = sb.forecast(fit, 2, nu_covariates=later, at_risk=50, random_seed=1)
+    np.testing.assert_array_equal(ahead.flags["unsteady"].values.ravel(), expected)
+    assert ahead.share_unsteady == expected.mean()
+    assert ("in some period ahead" in repr(ahead)) == expected.any()
+
+
+def test_a_season_of_nu_flags_only_the_horizons_that_reach_its_peak():
+    model = sb.Hawkes(COUNTS, nu_season=4)
+    fit = fit_at(model, 4, M0=2, nu=0.5, decay=0, nu_coef=[[0, 1]])
+    # nu is 0.5 exp(cos(2 pi t / 4)), and the forecast starts at t = 10.
+    assert [sb.forecast(fit, h).share_unsteady for h in (1, 2, 3, 4)] == [0, 0, 1, 1]
+
+
+def test_a_drifting_nu_is_flagged_by_its_own_path_ahead():
+    model = sb.Hawkes(COUNTS, nu_drift="walk")
+    values = {"nu_drift": np.zeros((1, 10)), "nu_drift_sd": 0.5}
+    ahead = sb.forecast(fit_at(model, M0=2, nu=0.7, decay=0, **values), 1, random_seed=1)
+    chance = stats.norm.sf(-np.log(0.7), scale=0.5)
+    assert abs(ahead.share_unsteady - chance) < SIGMAS * stats.bernoulli.std(chance) / 2000**0.5
+    assert ahead.unsteady_in_tail(0.95) > 2 * chance
+
+
+def test_an_own_network_is_flagged_by_the_ratio_of_each_period():
+    strengths = np.random.default_rng(1).uniform(0, 0.6, (400, 2))
+    fit = own_fit({"nu": "nu"}, 2, [[0, 1], [1, 0]], strengths=strengths)
+    # The series peak in turn. The eigenvalues are 0.5 ± sqrt(0.4² + the strengths' product).
+    future = {"nu": np.array([[0.9, 0.1, 0.1], [0.1, 0.9, 0.1]])}
+    flags = sb.forecast(fit, 3, future=future).flags
+    np.testing.assert_array_equal(flags["unsteady"][0], strengths.prod(axis=1) >= 0.09)
+
+
+def test_a_mixture_keeps_each_paths_own_flag():
+    fits = {"a": own_fit({"nu": "nu"}), "b": poisson(3)}
+    mixed = sb.forecast(fits, 2, future={"nu": [0, 50]}, weights=EVEN, random_seed=1)
+    assert (mixed.flags["unsteady"] == (mixed.flags["model"] == "a")).all()
+    assert mixed.unsteady_in_tail(0.9) == 1
+    assert "50.0% of the paths have nu ≥ 1 in some period ahead" in mixed.notes[-1]
+
+
 def test_each_model_takes_only_what_it_needs():
     fits = {
         "a": poisson(3, covariates=np.arange(10)),
