@@ -94,6 +94,19 @@ def _shared(frame: pd.DataFrame, covariates: list[str]) -> pd.DataFrame:
     return pd.DataFrame({name: frame[name].max(axis=1) for name in covariates})
 
 
+def _named_by_location(selection: Selection) -> Selection:
+    """Let the one location that --where picks name the series, as the hubs' tables need.
+
+    The name comes from the file, since ``location=6`` also picks the rows of ``06``.
+    """
+    if selection.series or len(selection.count or []) > 1:
+        return selection
+    for column, values in selection_options(selection).get("where", {}).items():
+        if column.lower() == "location" and len(values) == 1:
+            return replace(selection, series=[column])
+    return selection
+
+
 def read_data(source: str, fitting: Fitting, panel: bool) -> tuple[pd.DataFrame, dict[str, Any]]:
     """Return the counts, with a column for each series, and the baseline's arguments.
 
@@ -104,6 +117,8 @@ def read_data(source: str, fitting: Fitting, panel: bool) -> tuple[pd.DataFrame,
         plain = replace(fitting, modelling=replace(fitting.modelling, exposure=None))
         counts, options = read_data(source, plain, panel)
         return counts, options | {"exposure": read_sizes(sizes, counts.columns)}
+    if not panel:
+        fitting = replace(fitting, selection=_named_by_location(fitting.selection))
     events, modelling = fitting.events, fitting.modelling
     options = reading_options(fitting.format) | selection_options(fitting.selection)
     if events.unit:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from senbd_bayes.errors import DataError
 from senbd_bayes.evaluation.hub import hub_table
 from senbd_bayes.fits.draws import median_and_interval
 from senbd_bayes.process.arguments import check_probability
@@ -178,7 +179,18 @@ class Forecast:
             `reference_date`, `location` (the series' name), `horizon`, `target`,
             `target_end_date`, `output_type`, `output_type_id` (the level) and `value`. Dates and
             locations are text. The hubs label a week by its last day, and so should the counts.
+
+        Raises
+        ------
+        DataError
+            If the periods' labels give no dates, as 202501 does not, or the fit is of event times.
         """
+        if self.limit < EXPLOSION_LIMIT:  # Only event times have a lower one.
+            raise DataError(
+                "A hub's table needs each period's last day, but a forecast of event times has one "
+                "window, labelled by its start. Count the events in periods with bin_events "
+                "(--freq), and fit those."
+            )
         return hub_table(self.paths, self.observed, target, reference_date)
 
     def unsteady_in_tail(self, level: float = 0.99) -> float:

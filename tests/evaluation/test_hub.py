@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from oracles import simulate_network
+from oracles import fit_with_draws, simulate_network
 
 import senbd_bayes as sb
 from benchmarks import flusight
@@ -25,7 +25,18 @@ def hundred_paths(index):
     return Forecast(xr.DataArray(values[None], coords, list(coords)), observed, 0.0, 0)
 
 
-@pytest.mark.parametrize("index", [WEEKS, WEEKS.to_period("W-SAT")])
+@pytest.mark.parametrize(
+    "index",
+    [
+        WEEKS,
+        WEEKS.to_period("W-SAT"),
+        WEEKS.tz_localize("Asia/Tokyo"),
+        WEEKS + pd.Timedelta(hours=12),
+        pd.Index(WEEKS.date),
+        WEEKS.strftime("%Y%m%d").astype(int),
+        WEEKS[:3].strftime("%d/%m/%Y").append(WEEKS[3:].strftime("%Y-%m-%d")),
+    ],
+)
 def test_the_table_is_the_hubs(index):
     table = hundred_paths(index).to_hub("wk inc flu hosp")
     lines = table.to_csv(index=False).splitlines()
@@ -37,6 +48,47 @@ def test_the_table_is_the_hubs(index):
     ]
     assert "2024-01-06,10,1,wk inc flu hosp,2024-01-13,quantile,0.15,1215" in lines
     assert table.loc[0, ["reference_date", "location"]].tolist() == ["2024-01-06", "01"]
+
+
+@pytest.mark.parametrize(
+    ("labels", "ends"),
+    [
+        ([f"2024-W0{week}" for week in range(1, 6)], ["2024-01-28", "2024-02-04"]),
+        ([f"2024-0{month}" for month in range(1, 6)], ["2024-04-30", "2024-05-31"]),
+    ],
+)
+def test_text_that_names_a_span_stands_for_its_last_day(labels, ends):
+    table = hundred_paths(pd.Index(labels)).to_hub("flu")
+    assert table["target_end_date"].unique().tolist() == ends
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        range(5),
+        np.arange(202501, 202506),
+        [str(week) for week in range(202501, 202506)],
+        ["a", "b", "c", "+1", "+2"],
+        pd.date_range("2024-01-01", periods=5, freq="h"),
+        pd.period_range("2024-01-01", periods=5, freq="h"),
+    ],
+)
+def test_labels_that_give_no_date_are_refused(labels):
+    with pytest.raises(sb.DataError, match="last day"):
+        hundred_paths(pd.Index(labels)).to_hub("flu")
+
+
+def test_the_start_of_a_window_of_events_is_not_written_as_its_end():
+    model = sb.ContinuousHawkes(WEEKS, start="2023-12-01", end="2024-02-01")
+    values = {p.name: np.full(4, 0.5) for p in model.definition.free}
+    with pytest.raises(sb.DataError, match="bin_events"):
+        sb.forecast(fit_with_draws(model, **values), "7D").to_hub("flu")
+
+
+def test_a_series_that_is_not_named_after_a_place_gets_a_warning():
+    ahead = hundred_paths(WEEKS).across_series()
+    with pytest.warns(sb.DataWarning, match="location is written as 'value'"):
+        replace(ahead, observed=ahead.observed.rename("value")).to_hub("flu")
 
 
 def test_horizons_count_from_the_reference_date():
