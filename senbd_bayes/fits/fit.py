@@ -3,6 +3,7 @@
 import copy
 import hashlib
 import os
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -153,7 +154,9 @@ class Fit[M: FittedModel]:
         """
         return predictive.components(self.draws)
 
-    def with_predictive(self, random_seed: Seed = None, *, free: bool = False) -> "Fit[M]":
+    def with_predictive(
+        self, random_seed: Seed = None, *, free: bool = False, series: Hashable | None = None
+    ) -> "Fit[M]":
         """Return a new fit with the groups that ArviZ's predictive plots and `loo_pit` need.
 
         Parameters
@@ -162,6 +165,9 @@ class Fit[M: FittedModel]:
             The same seed gives the same draws.
         free : bool, default False
             Let the counts of `posterior_predictive` run free, and not one step from the observed.
+        series : optional
+            The name of one series of a panel or network, since ArviZ takes one at a time. The
+            counts and `log_likelihood` are then its own; the parameters stay those of the whole.
 
         Returns
         -------
@@ -170,7 +176,8 @@ class Fit[M: FittedModel]:
             `observed_data`, hold the scored periods alone. Prior paths always run free, and
             ``prior_predictive.attrs["exploded"]`` counts those held at 1e15.
         """
-        groups = predictive.predictive_groups(self.draws, np.random.default_rng(random_seed), free)
+        rng = np.random.default_rng(random_seed)
+        groups = predictive.predictive_groups(self.draws, rng, free, series)
         fit = copy.copy(self)
         fit.idata = self.idata.copy(deep=True)
         fit.idata.update({name: xr.DataTree(group) for name, group in groups.items()})

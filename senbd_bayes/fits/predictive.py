@@ -1,14 +1,17 @@
 """The fitted periods as a model sees them: the parts of the mean, and predicted counts."""
 
 import warnings
+from collections.abc import Hashable
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
-from senbd_bayes.data.record import time_coordinate
-from senbd_bayes.errors import ReliabilityWarning
+from senbd_bayes.data.notices import listing
+from senbd_bayes.data.record import Record, time_coordinate
+from senbd_bayes.errors import DataError, ReliabilityWarning
 from senbd_bayes.fits.draws import Draws
-from senbd_bayes.fits.groups import numbered, per_draw
+from senbd_bayes.fits.groups import log_likelihood_group, numbered, per_draw
 from senbd_bayes.fits.protocol import CountDefinition, Values, rows_in
 from senbd_bayes.process.simulation import (
     EXPLOSION_LIMIT,
@@ -60,15 +63,46 @@ def components(draws: Draws) -> xr.Dataset:
     return xr.Dataset({k: record.labelled(v, draws.labels, record.index) for k, v in parts.items()})
 
 
-def predictive_groups(draws: Draws, rng: np.random.Generator, free: bool) -> dict[str, xr.Dataset]:
+def _row_of(record: Record, series: Hashable) -> int:
+    """Find a series by its name as text, as exposures are matched."""
+    names = [str(name) for name in record.series]
+    if str(series) not in names:
+        raise DataError(f"The fit has no series {series!r}. Choose one of {listing(names)}.")
+    row = names.index(str(series))
+    if not record.is_scored[row].any():
+        raise DataError(f"The series {series!r} has no scored count to predict. Choose another.")
+    return row
+
+
+def _own_terms(definition: CountDefinition, stated: Values, row: int) -> np.ndarray:
+    """Return one series' terms of the likelihood, on (draw, 1, period)."""
+    record = definition.record
+    terms = np.empty((rows_in(stated), 1, len(record.index)))
+    for periods, dynamics, means, _ in definition.stretches(stated):
+        every = dynamics.score(means, record.fed[:, periods], record.is_scored[:, periods])
+        terms[:, 0, periods] = every[:, row]
+    return terms
+
+
+def predictive_groups(
+    draws: Draws, rng: np.random.Generator, free: bool, series: Hashable | None
+) -> dict[str, xr.Dataset]:
     """Return the groups that `Fit.with_predictive` adds or replaces."""
     definition, record = draws.process, draws.process.record
-    index = time_coordinate(definition.terms_index, boxed=True)["time"]
+    shown, rows = record, slice(None)
+    if series is not None:
+        row = _row_of(record, series)
+        rows = slice(row, row + 1)
+        idle = None if record.idle is None else record.idle[rows]
+        shown = replace(record, counts=record.counts.iloc[:, rows], series_dims=(), idle=idle)
+    index = time_coordinate(record.index[shown.scored], boxed=True)["time"]
+
+    def labelled(values: np.ndarray, labels: dict[str, object]) -> xr.Dataset:
+        return shown.labelled(values, labels, index).to_dataset(name=definition.counts_name)
 
     def group(counts: np.ndarray, labels: dict[str, object]) -> xr.Dataset:
-        counts = counts[..., record.scored]
-        counts = counts if np.isnan(counts).any() else counts.astype(np.int64)
-        return record.labelled(counts, labels, index).to_dataset(name=definition.counts_name)
+        counts = counts[..., rows, shown.scored]
+        return labelled(counts if np.isnan(counts).any() else counts.astype(np.int64), labels)
 
     if free:
         paths = replicates(definition, draws.stated, rng)
@@ -84,6 +118,12 @@ def predictive_groups(draws: Draws, rng: np.random.Generator, free: bool) -> dic
         "posterior_predictive": group(counts, draws.labels),
         "observed_data": group(record.values, {}),
     }
+    stored = draws.idata.children.get("log_likelihood")
+    if series is not None:
+        terms = _own_terms(definition, draws.stated, row)[..., shown.scored]
+        groups["log_likelihood"] = labelled(terms, draws.labels).assign_attrs(series=str(series))
+    elif stored is not None and "series" in stored.attrs:  # An earlier call chose one.
+        groups |= log_likelihood_group(definition, draws.stated, draws.labels)
     if (prior := definition.draw_prior(_PRIOR_DRAWS, rng)) is None:
         warnings.warn(
             f"There are no prior draws. {definition.no_refit} Use pm.sample_prior_predictive.",
