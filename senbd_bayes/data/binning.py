@@ -272,6 +272,10 @@ def _bin_numbers(times: np.ndarray, width: float, start: Any, end: Any) -> _Bins
     return _Bins(pd.Index(edges), positions, times, span, (start, span[1] if end is None else end))
 
 
+def _without_nanoseconds[T: (pd.Timestamp, pd.DatetimeIndex)](times: T) -> T:
+    return times.as_unit("us") if times.unit == "ns" else times
+
+
 def _bin_dates(times: pd.DatetimeIndex, freq: Any, start: Any, end: Any) -> _Bins:
     try:
         offset = to_offset(_PERIOD_ALIASES.get(freq, freq))
@@ -295,6 +299,9 @@ def _bin_dates(times: pd.DatetimeIndex, freq: Any, start: Any, end: Any) -> _Bin
 
     # Two more events, at the ends, stretch the periods over the whole span.
     inside = (times >= first) & ending.includes(times)
+    # Nanoseconds overflow over 292 years, or near their limits, and decide no period of such spans.
+    if last.year - first.year > 250 or first.year < 1700 or last.year > 2240:
+        times, first, last = (_without_nanoseconds(each) for each in (times, first, last))
     ends = pd.DatetimeIndex([first, last])
     moments = times[inside].append(ends)
     ordered = pd.DatetimeIndex(np.sort(moments.asi8), dtype=moments.dtype)

@@ -51,24 +51,27 @@ class EventRecord:
     window: pd.Index
     unit: str | None
 
-    def _lengths(self, differences: Any) -> np.ndarray:
-        unit = 1.0 if self.unit is None else np.timedelta64(UNITS[self.unit], "s")
-        return np.array(differences / unit, dtype=float)
+    def _lengths(self, earlier: pd.Index, later: pd.Index) -> np.ndarray:
+        if self.unit is None:
+            return later.to_numpy(float) - earlier.to_numpy(float)
+        # Signed nanoseconds span 292 years, and unsigned ones any two dates in order.
+        ticks = later.asi8.view(np.uint64) - earlier.asi8.view(np.uint64)
+        return ticks / (np.timedelta64(UNITS[self.unit], "s") / np.timedelta64(1, later.unit))
 
     @cached_property
     def elapsed(self) -> np.ndarray:
         """The time from the start to each cluster."""
-        return self._lengths(self.times - self.window[0])
+        return self._lengths(self.window[:1], self.times)
 
     @cached_property
     def waits(self) -> np.ndarray:
         """The wait for each cluster, the first from the start."""
-        return np.append(self.elapsed[0], self._lengths(self.times[1:] - self.times[:-1]))
+        return np.append(self.elapsed[0], self._lengths(self.times[:-1], self.times[1:]))
 
     @cached_property
     def duration(self) -> float:
         """The length of the window."""
-        return float(self._lengths(self.window[1:] - self.window[0])[0])
+        return float(self._lengths(self.window[:1], self.window[1:])[0])
 
     @property
     def tail(self) -> float:
@@ -110,7 +113,8 @@ class EventRecord:
         if self.unit is None:
             return pd.Index(origin + width * multiples, name="time")
         step = np.timedelta64(max(round(width * UNITS[self.unit] * 1e6), 1), "us")
-        return (origin + pd.TimedeltaIndex(step * multiples)).rename("time")
+        # In nanoseconds, steps of centuries would overflow.
+        return (origin.as_unit("us") + pd.TimedeltaIndex(step * multiples)).rename("time")
 
     def events_before(self, elapsed: np.ndarray) -> np.ndarray:
         """Return the number of events strictly before each of some times since the start."""

@@ -61,8 +61,25 @@ def as_event_record(events: Any, start: Any, end: Any, unit: str | None) -> Even
             "lowers nu: give finer times, or fit the counts from bin_events. If the events are "
             "simultaneous, give one row for each time, with its size."
         )
-    labels = window.append(clusters.index).rename("time")  # Dates get one resolution.
+    labels = _in_one_resolution(window, clusters.index).rename("time")
     return EventRecord(labels[2:], np.array(clusters, dtype=float), labels[:2], unit)
+
+
+def _in_one_resolution(window: list[Any], times: pd.Index) -> pd.Index:
+    """Return the window's ends and then the times, as finely as the window allows."""
+    if not isinstance(times, pd.DatetimeIndex):
+        return pd.Index(window).append(times)
+    parts = [*(pd.DatetimeIndex([end]) for end in window), times]
+    beyond = window[0].year <= pd.Timestamp.min.year or window[1].year >= pd.Timestamp.max.year
+    if beyond and not any(part.nanosecond.any() for part in parts):
+        parts = [part.as_unit("us") for part in parts]
+    try:
+        return parts[0].append(parts[1:])
+    except pd.errors.OutOfBoundsDatetime:
+        raise DataError(
+            "The times have nanoseconds, which reach only from 1678 to 2261, and start or end "
+            'lies beyond. Round the times to microseconds, as with dt.floor("us").'
+        ) from None
 
 
 def _columns(events: Any) -> tuple[pd.Index, np.ndarray]:
@@ -113,7 +130,7 @@ def _number(name: str, edge: Any) -> float:
     return float(edge)
 
 
-def _window(times: pd.Index, start: Any, end: Any) -> pd.Index:
+def _window(times: pd.Index, start: Any, end: Any) -> list[Any]:
     dated = isinstance(times, pd.DatetimeIndex)
     first, last = times.min(), times.max()
     if start is not None:
@@ -143,4 +160,4 @@ def _window(times: pd.Index, start: Any, end: Any) -> pd.Index:
             f"Assumed that observation {', and '.join(assumed)}. Give {names}, since time without "
             "events is data too."
         )
-    return pd.Index([first, last])
+    return [first, last]

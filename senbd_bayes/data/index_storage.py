@@ -104,7 +104,8 @@ def decode_index(fields: dict[str, Any]) -> pd.Index:
 
 def _integers(values: np.ndarray) -> dict[str, Any]:
     steps = np.unique(np.diff(values))
-    if len(steps) == 1 and steps[0]:
+    # A step of over 292 years wraps around in nanoseconds.
+    if len(steps) == 1 and steps[0] and int(values[1]) - int(values[0]) == int(steps[0]):
         return {"start": int(values[0]), "step": int(steps[0]), "length": len(values)}
     return {"values": values.tolist()}
 

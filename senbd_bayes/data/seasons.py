@@ -63,9 +63,12 @@ def waves(
 def slipping_years(name: str, seasons: tuple[float, ...], index: pd.Index) -> list[str]:
     """Describe each season that is nearly a year of these dates, but slips against the calendar."""
     times = plot_times(index) if seasons else np.empty(0)
-    if times.dtype.kind != "M" or times[-1] == times[0]:
+    if times.dtype.kind != "M":
         return []
-    years = (times[-1] - times[0]) / np.timedelta64(1, "D") / _YEAR
+    first, last = times[[0, -1]].astype("M8[us]")  # Nanoseconds span only 292 years.
+    if first == last:
+        return []
+    years = (last - first) / np.timedelta64(1, "D") / _YEAR
     year = (len(index) - 1) / years
     return [
         f"{name}={season:g} is not quite a year, which has {year:.2f} of these periods. Over the "

@@ -149,7 +149,8 @@ def plot_times(index: pd.Index) -> np.ndarray:
 def plain_times(index: pd.Index) -> np.ndarray:
     """Return distinct labels that netCDF and nutpie can hold: text, numbers or naive dates.
 
-    If any date is before 1679 or after 2261, all are ISO text.
+    If any date is before 1679 or after 2261, or if they are in nanoseconds and span over 290 years,
+    all are ISO text.
     """
     if index.inferred_type == "string":
         return index.to_numpy(dtype=object)
@@ -158,8 +159,11 @@ def plain_times(index: pd.Index) -> np.ndarray:
     if index.dtype.kind in "iuf":
         return index.to_numpy(copy=True)
     times = plot_times(index)
-    # xarray reads dates as nanoseconds, which reach no further than this.
-    if times.dtype.kind == "M" and (np.abs(times.astype("M8[Y]").astype(int)) > 291).any():
+    if times.dtype.kind != "M" or not times.size:
+        return times
+    # xarray reads dates as nanoseconds, which reach no further than this, and writes differences.
+    years = times.astype("M8[Y]").astype(int)
+    if np.abs(years).max() > 291 or (times.dtype == "M8[ns]" and np.ptp(years) > 290):
         return np.datetime_as_string(times, unit="auto").astype(object)
     return times
 

@@ -115,3 +115,14 @@ def test_a_duration_is_read_as_it_is_meant_or_refused():
     for window in [*months, "P1.5D", "PT1.5H", "1,5D", "2", np.timedelta64(3, "M")]:
         with pytest.raises(ValueError, match="give those in days"):
             record.length_of(window)
+
+
+def test_single_nanoseconds_are_kept_over_centuries():
+    times = pd.to_datetime([-(88 * 10**17), *(17 * 10**17 + np.arange(5))], unit="ns")
+    model = sb.ContinuousHawkes(times, start="1690", end="2024", unit="seconds")
+    assert model.definition.record.waits[1:] == pytest.approx(
+        [105e8, *[1e-9] * 4], rel=1e-12, abs=0
+    )
+    assert sb.bin_events(times, "YS", partial="keep").iloc[[0, -1]].tolist() == [1, 5]
+    with pytest.raises(sb.DataError, match="Round the times to microseconds"):
+        sb.ContinuousHawkes(times, start="1600", end="2024")

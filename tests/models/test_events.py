@@ -192,6 +192,29 @@ def test_a_saved_fit_keeps_its_events_window_and_unit(coal, dated, tmp_path):
         )
 
 
+@pytest.mark.parametrize(("start", "zone"), [("1690", None), ("1690", "UTC"), ("1600", None)])
+def test_nanoseconds_over_centuries_give_what_seconds_give(start, zone, tmp_path):
+    seconds = np.sort(np.random.default_rng(1).integers(0, 334 * 365 * 86_400, 60))
+    coarse = pd.DatetimeIndex(np.datetime64("1690", "s") + seconds.astype("m8[s]"), tz=zone)
+    fine, window = coarse.as_unit("ns"), {"start": start, "end": "2024"}
+    sb.ContinuousHawkes(fine, **window).sample(random_seed=1, **QUICK).save(tmp_path / "fit.nc")
+    fit = sb.load(tmp_path / "fit.nc")
+    assert fit.model.events["time"].tolist() == coarse.tolist()
+    days = (np.datetime64("2025") - np.datetime64(start, "D")).astype(int)
+    assert fit.model.definition.record.duration == days
+    expected = sb.Fit(sb.ContinuousHawkes(coarse, **window), fit.idata)
+    np.testing.assert_allclose(sb.check(fit, 1).rescaled, sb.check(expected, 1).rescaled, atol=1e-9)
+    ahead = sb.forecast(fit, "3650D", random_seed=1)
+    assert ahead.observed.to_dict() == sb.forecast(expected, 3650).observed.to_dict()
+    assert sb.compare({"a": fit, "b": expected})["elpd_diff"].abs().max() < 1e-9
+    assert sb.excitation(fit).verdict == sb.excitation(expected).verdict
+    assert sb.plot_fit(fit).axes and sb.plot_forecast(ahead).axes
+    plt.close("all")
+    for freq in ("YS", "10000h"):
+        counts = sb.bin_events(fine, freq, partial="keep", **window)
+        assert counts.to_dict() == sb.bin_events(coarse, freq, partial="keep", **window).to_dict()
+
+
 def test_the_rescaling_is_the_integral_of_the_rate_and_passes_the_truth(simulated):
     result, events = sb.check(at_values(simulated, **TRUTH), 1), simulated.model.events
     process, rate = sb.ContinuousProcess(**TRUTH), np.log(3) / 2
