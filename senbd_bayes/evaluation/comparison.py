@@ -49,9 +49,10 @@ def compare(
         A row for each fit, best first. Lower is better for `aic` and `bic`, and higher for each
         `elpd_*`, which has its standard error in `se_*`. `elpd_diff` (the gap to the best, zero or
         negative), its standard error `se_diff` and the stacking `weight` belong to the criterion
-        that ranks the rows; the table's heading and ``attrs["ranked_by"]`` name it. `warnings`
-        says which of a row's figures are doubtful. A path of the baseline or nu is integrated out
-        by a filter, which has seen earlier counts alone; ``attrs["filtered"]`` names those fits.
+        that ranks the rows; the table's heading and ``attrs["ranked_by"]`` name it. `dse` is
+        `se_diff` under the name that ``arviz.plot_compare`` reads. `warnings` says which of a
+        row's figures are doubtful. A path of the baseline or nu is integrated out by a filter,
+        which has seen earlier counts alone; ``attrs["filtered"]`` names those fits.
         A path in your own PyMC model cannot be, so that fit comes last, with no scores or weight.
 
     Raises
@@ -91,6 +92,7 @@ def compare(
     contrasts = pd.DataFrame(_contrasts(ranking), index=list(ranking)).reindex(table.index)
     for column, values in contrasts.fillna({"weight": 0.0} if ranking else {}).items():
         table.insert(table.columns.get_loc("p_loo"), column, values)
+    table.insert(table.columns.get_loc("warnings"), "dse", table["se_diff"])
     table = table.sort_values(criterion, ascending=False, kind="stable")
     table.attrs["filtered"] = [name for name, fit in fits.items() if fit.draws.definition.paths]
     table.columns.name = f"ranked by {criterion}" + ", paths filtered" * bool(
@@ -125,7 +127,7 @@ def why_unranked(fits: Mapping[str, Fit]) -> str:
 def compare_or_list(fits: Mapping[str, Fit], lfo: bool = False, **options: Any) -> pd.DataFrame:
     """Do as `compare` does; but list fits that it cannot rank, with no figures and the reason."""
     if not (reason := why_unranked(fits)):
-        return compare(fits, lfo, **options)
+        return compare(fits, lfo, **options).drop(columns="dse")  # Only ArviZ reads that.
     columns = dict.fromkeys(["elpd_diff", "se_diff", "weight"], np.nan) | {"warnings": ""}
     table = pd.DataFrame(columns, index=pd.Index(list(fits), name="model"))
     table.attrs = {"ranked_by": None, "unranked": reason}

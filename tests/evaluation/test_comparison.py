@@ -1,4 +1,5 @@
 import arviz as az
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from arviz_stats.base import array_stats
@@ -43,6 +44,16 @@ def test_the_table_agrees_with_arviz(sp_fits):
     np.testing.assert_allclose(table["elpd_diff"], table["elpd_loo"] - table["elpd_loo"].max())
     assert table.loc["senbd", "aic"] == pytest.approx(8 + 2 * 192.1143, abs=1e-3)
     assert "Pareto k" in table.loc["hawkes", "warnings"] and table.loc["nbd", "warnings"] == ""
+
+
+def test_arviz_plots_the_table_as_it_does_its_own(sp_fits):
+    theirs = az.compare({name: fit.idata for name, fit in sp_fits.items()}, round_to="none")
+    bars = [
+        [line.get_xdata() for line in az.plot_compare(table).viz["plot"].item().lines]
+        for table in (sb.compare(sp_fits), theirs)
+    ]
+    plt.close("all")
+    np.testing.assert_allclose(*bars, atol=1e-6)
 
 
 @pytest.mark.filterwarnings("ignore::senbd_bayes.ReliabilityWarning")  # Any draws will do.
