@@ -5,7 +5,7 @@ model structure. Its model class only needs two C functions, so it is handed tho
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -106,9 +106,13 @@ def run_nuts(
     chains: int,
     seed: int,
     progress: str | None,
+    unchecked: Mapping[str, Any],
     **options: Any,
 ) -> Chains:
-    """Sample from around the mode found from `guesses`; `progress` labels the bar, if any."""
+    """Sample from around the mode found from `guesses`; `progress` labels the bar, if any.
+
+    nutpie gets `options`, and the user's own that only it can judge, which are `unchecked`.
+    """
     import nutpie
 
     centre, axes = _scatter(target, guesses)
@@ -123,9 +127,10 @@ def run_nuts(
     def note(states: Any) -> None:
         finished[0] = sum(state.finished_draws for state in states)
 
+    model = _nutpie_model(target, centre.size, start)
     try:
         running = nutpie.sample(
-            _nutpie_model(target, centre.size, start),
+            model,
             draws=draws,
             tune=tune,
             chains=chains,
@@ -134,10 +139,12 @@ def run_nuts(
             progress_callback=note if progress else None,
             blocking=False,
             return_raw_trace=True,
-            **options,
+            **options | dict(unchecked),
         )
     except (AttributeError, TypeError, OverflowError, ValueError) as error:
-        given = ", ".join(f"{name}={value!r}" for name, value in options.items())
+        if not unchecked:
+            raise
+        given = ", ".join(f"{name}={value!r}" for name, value in unchecked.items())
         raise ValueError(
             f"nutpie does not take one of the options {given}: {error}. See help(nutpie.sample)."
         ) from error

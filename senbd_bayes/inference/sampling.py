@@ -79,7 +79,7 @@ def draw_posterior(
 ) -> Sample:
     """Run NUTS; unless `target_accept` is given, run it again with smaller steps if it diverges."""
     options = _DEFAULTS | checked_options(options)
-    settings = {name: options.pop(name) for name in _DEFAULTS}
+    settings: dict[str, Any] = {name: options.pop(name) for name in _DEFAULTS}
     keep_freed_memory()
     space = posterior()
     guesses = space.starts()[::2]
@@ -87,17 +87,16 @@ def draw_posterior(
     normal = space.target.cells >= _MUCH_DATA and size <= _FEW_COORDINATES
     accepts = [_BOLD_ACCEPT if normal else _USUAL_ACCEPT, _CAREFUL_ACCEPT]
     accepts = [options.pop("target_accept")] if "target_accept" in options else accepts
-    options.setdefault("cores", min(settings["chains"], available_cores()))
+    cores = options.pop("cores", None) or min(settings["chains"], available_cores())
     # Estimating the correlations of many coordinates costs more than it gains.
-    options.setdefault("adaptation", "low_rank" if size <= MANY_COORDINATES else "diag")
-    if options["adaptation"] == "low_rank":
+    ours: dict[str, Any] = {"adaptation": "low_rank" if size <= MANY_COORDINATES else "diag"}
+    if (ours | options)["adaptation"] == "low_rank":
         # nutpie's own cutoff of 2 leaves moderate correlations in place.
-        options.setdefault("mass_matrix_eigval_cutoff", 1.2)
+        ours["mass_matrix_eigval_cutoff"] = 1.2
+    ours |= {"cores": cores, "seed": seed, "progress": progress}
     for accept in accepts:
         settings["target_accept"] = accept
-        points, statistics = run_nuts(
-            space.target, guesses, seed=seed, progress=progress, **settings, **options
-        )
+        points, statistics = run_nuts(space.target, guesses, unchecked=options, **settings, **ours)
         if statistics["diverging"].mean() <= MAX_DIVERGENT_SHARE:
             break
     stated = space.stated(points.reshape(-1, size))
