@@ -62,8 +62,9 @@ def fit_many(
     time, count, series : optional
         The columns of a long table. A wide one may name `time`, if that is not its index.
     workers : int, optional
-        The number of processes, by default one for each core; 1 works in this process. With an
-        executor, the number of tasks it can run at once, taken as 64 unless given.
+        The number of processes, by default one for each core, within a container's CPU quota; 1
+        works in this process. With an executor, the number of tasks it can run at once, taken as
+        64 unless given.
     progressbar : bool, default True
         Show a bar on standard error.
     excitation : bool, default True

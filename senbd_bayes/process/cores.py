@@ -1,13 +1,13 @@
 """How much of the machine there is to use."""
 
-import os
-
 import numpy as np
 
 
 def available_cores() -> int:
-    """Return the number of cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Return the number of cores that this process may use, within a container's quota too."""
+    from joblib import cpu_count
+
+    return cpu_count()
 
 
 def keep_freed_memory() -> None:
