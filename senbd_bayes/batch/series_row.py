@@ -19,6 +19,7 @@ from senbd_bayes.inference.sampling import Sample, checked_options
 from senbd_bayes.models.posterior import sampled_groups
 from senbd_bayes.models.single import SeriesModel
 from senbd_bayes.process.arguments import check_count
+from senbd_bayes.process.cores import one_blas_thread
 
 type Row = dict[str, Any]
 
@@ -92,6 +93,7 @@ def rehearse(
     return list(_fit(Job("counts", counts, model, options, brief, 0, excitation)))
 
 
+@one_blas_thread()
 def _fit(job: Job) -> Row:
     # `sample` would issue warnings, and catching those is not safe among threads.
     seed = series_seed(job.seed, job.name)

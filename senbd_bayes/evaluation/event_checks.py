@@ -89,7 +89,8 @@ def check_events(
     observed: dict[str, float] = {
         "waits": distance_from_uniform(*wait_quantiles(rescaled)),
         "drift": distance_from_uniform(elapsed, arrivals),
-        "acf1": float(centred[1:] @ centred[:-1]) / max(float(centred @ centred), 1e-300),
+        # Not by @, whose last digits depend on the number of threads.
+        "acf1": float(np.sum(centred[1:] * centred[:-1]) / max(np.sum(centred**2), 1e-300)),
     }
     # Stephens's (1970) factor makes Kolmogorov's law serve any number of arrivals.
     root = math.sqrt(arrivals.sum())

@@ -12,7 +12,7 @@ from senbd_bayes.inference.optimiser import MANY_COORDINATES
 from senbd_bayes.inference.sampler import run_nuts
 from senbd_bayes.inference.target import Target
 from senbd_bayes.process.arguments import check_count
-from senbd_bayes.process.cores import available_cores, keep_freed_memory
+from senbd_bayes.process.cores import available_cores, keep_freed_memory, one_blas_thread
 
 _DEFAULTS = {"draws": 1000, "tune": 500, "chains": 4}
 _USUAL_ACCEPT, _CAREFUL_ACCEPT = 0.85, 0.98
@@ -74,6 +74,7 @@ def checked_options(options: Mapping[str, Any]) -> dict[str, Any]:
     return kept
 
 
+@one_blas_thread()
 def draw_posterior(
     posterior: Callable[[], Posterior], seed: int, options: Mapping[str, Any], progress: str | None
 ) -> Sample:

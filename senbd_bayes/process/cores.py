@@ -1,6 +1,15 @@
 """How much of the machine there is to use."""
 
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import TYPE_CHECKING
+
 import numpy as np
+
+if TYPE_CHECKING:
+    from threadpoolctl import ThreadpoolController
 
 
 def available_cores() -> int:
@@ -8,6 +17,64 @@ def available_cores() -> int:
     from joblib import cpu_count
 
     return cpu_count()
+
+
+@cache
+def _blas(*, per_thread: bool) -> "ThreadpoolController":
+    """Return the BLAS libraries that have a setting for each thread, or those that have one."""
+    import scipy.linalg  # noqa: F401  It has a BLAS of its own, which must be loaded to be found.
+    from threadpoolctl import ThreadpoolController
+
+    found = ThreadpoolController().select(user_api="blas")
+    paths = [
+        each["filepath"]
+        for each in found.info()
+        if per_thread == (each["internal_api"] == "mkl" or each.get("threading_layer") == "openmp")
+    ]
+    return found.select(filepath=paths)
+
+
+class _SharedLimit:
+    """One thread for each BLAS whose setting is the process's, while any caller needs that."""
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+        self._before: dict[str, int] = {}
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                shared = _blas(per_thread=False).lib_controllers
+                self._before = {library.filepath: library.num_threads for library in shared}
+                self._set(dict.fromkeys(self._before, 1))
+            self._users += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._set(self._before)
+
+    @staticmethod
+    def _set(threads: dict[str, int]) -> None:
+        shared = _blas(per_thread=False)
+        shared.limit(limits=threads)
+        # threadpoolctl ignores other threads until the one that set a limit has left a block.
+        with shared.limit():
+            pass
+
+
+_SHARED_LIMIT = _SharedLimit()
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Keep linear algebra to one thread, since its last digits depend on the number of them.
+
+    Several threads may be inside at once. The setting is restored when the last has left.
+    """
+    with _SHARED_LIMIT, _blas(per_thread=True).limit(limits=1):
+        yield
 
 
 def keep_freed_memory() -> None:

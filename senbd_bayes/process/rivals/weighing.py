@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from senbd_bayes.process.cores import one_blas_thread
 from senbd_bayes.process.distributions import MOVING_SHAPE
 from senbd_bayes.process.rivals.baselines import ORDERS, Baseline, Model, best_of
 from senbd_bayes.process.rivals.features import Stage, search
@@ -58,6 +59,7 @@ class Weighing(NamedTuple):
     steady_gain: float
 
 
+@one_blas_thread()
 def weigh_excitation(
     counts: np.ndarray,
     *,
