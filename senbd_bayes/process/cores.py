@@ -1,7 +1,8 @@
 """How much of the machine there is to use."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
 from typing import TYPE_CHECKING
@@ -11,12 +12,29 @@ import numpy as np
 if TYPE_CHECKING:
     from threadpoolctl import ThreadpoolController
 
+_WORTH_THREADS = 1_000_000
+
 
 def available_cores() -> int:
     """Return the number of cores that this process may use, within a container's quota too."""
     from joblib import cpu_count
 
     return cpu_count()
+
+
+def in_parts(loop: Callable[[int, int], object], count: int, size: int, values: int) -> None:
+    """Call a compiled loop on each start and stop up to `count`, in threads if `values` are many.
+
+    The parts have `size` items on any number of cores, so the results have the same digits.
+    """
+    parts = [(start, min(start + size, count)) for start in range(0, count, size)]
+    threads = min(available_cores(), len(parts)) if values > _WORTH_THREADS else 1
+    if threads > 1:
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(lambda part: loop(*part), parts))
+    else:
+        for part in parts:
+            loop(*part)
 
 
 @cache

@@ -9,19 +9,21 @@ import math
 import numba
 import numpy as np
 
+from senbd_bayes.process.cores import in_parts
 from senbd_bayes.process.jit import array_type, compiled, inlined, inner, linked
 from senbd_bayes.process.vector_math import log_ratio
 
 # So many clusters at a time keep the work in the processor's first cache.
 _STRETCH = 256
+_DRAWS_A_PART = 250
 # Past so many time constants nothing is left, and products would be slow, subnormal numbers.
-_FADED = 200.0
+FADED = 200.0
 _LOG_2_HIGH, _LOG_2_LOW = 0.6931471803691238, 1.9082149292705877e-10
 
 
 @inlined
-def _kept_and_lost(x: float) -> tuple[float, float]:
-    """Return ``exp(-x)`` and ``1 - exp(-x)`` for x from 0 to `_FADED`, in vectorisable steps."""
+def kept_and_lost(x: float) -> tuple[float, float]:
+    """Return ``exp(-x)`` and ``1 - exp(-x)`` for x from 0 to `FADED`, in vectorisable steps."""
     halvings = np.int32(x * (1 / _LOG_2_HIGH) + 0.5)
     r = halvings * _LOG_2_HIGH - x + halvings * _LOG_2_LOW
     series = 1 / 362880 + r * (1 / 3628800 + r * (1 / 39916800 + r * (1 / 479001600)))
@@ -39,9 +41,10 @@ def _score(
     clustered: bool,
     parameters: tuple[float, float, float, float],
     memory: float,
-    out: np.ndarray,
+    all_terms: np.ndarray,
+    slopes: np.ndarray | None,
 ) -> float:
-    """Fill the rows of `out` with the terms and their slopes, and return the memory afterwards.
+    """Fill in the terms, and any rows of `slopes`, and return the memory afterwards.
 
     The memory is the sum of the faded sizes, and `drift` its slope in log(tau), taken as zero at
     the start. The last term also covers the `tail`, in which nothing happened.
@@ -57,18 +60,22 @@ def _score(
     memories, drifts = np.empty(_STRETCH), np.empty(_STRETCH)
     for start in range(0, waits.size, _STRETCH):
         part = slice(start, start + _STRETCH)
-        terms, by_theta0, by_nu = out[0][part], out[1][part], out[2][part]
-        by_tau, by_omega = out[3][part], out[4][part]
+        terms = all_terms[part]
+        if slopes is not None:
+            by_theta0, by_nu = slopes[0][part], slopes[1][part]
+            by_tau, by_omega = slopes[2][part], slopes[3][part]
         for i in range(terms.size):  # The inputs may be strided, which bars vectorising.
             wait[i], size[i] = waits[start + i], sizes[start + i]
         for i in range(terms.size):
             age = wait[i] * speed
-            ages[i] = age = age if age < _FADED else _FADED
-            kept[i], lost[i] = _kept_and_lost(age)
+            ages[i] = age = age if age < FADED else FADED
+            kept[i], lost[i] = kept_and_lost(age)
         # Only this loop needs each step's result for the next.
         for i in range(terms.size):
-            memories[i], drifts[i] = memory, drift
-            drift = kept[i] * drift + kept[i] * ages[i] * memory
+            memories[i] = memory
+            if slopes is not None:
+                drifts[i] = drift
+                drift = kept[i] * drift + kept[i] * ages[i] * memory
             memory = kept[i] * memory + size[i]
         for i in range(terms.size):
             left, spent = memories[i] * kept[i], memories[i] * lost[i]
@@ -77,19 +84,21 @@ def _score(
             ratio, pull = intensity / mark, arrivals / intensity
             of_size = ((mark - 1) * log_omega if mark > 1 else 0.0) - mark * log_spread
             terms[i] = arrivals * log_ratio(ratio, ratio - 1) + of_size - rate * expected
-            by_theta0[i] = pull - rate * wait[i]
-            by_nu[i] = pull * speed * left - rate * spent
-            aged = left * ages[i]
-            left_drift, spent_drift = drifts[i] * kept[i] + aged, drifts[i] * lost[i] - aged
-            by_tau[i] = nu * speed * (pull * speed * (left_drift - left) - rate * spent_drift)
-            by_omega[i] = (mark - 1) * per_omega - mark * per_spread - rate_slope * expected
+            if slopes is not None:
+                by_theta0[i] = pull - rate * wait[i]
+                by_nu[i] = pull * speed * left - rate * spent
+                aged = left * ages[i]
+                left_drift, spent_drift = drifts[i] * kept[i] + aged, drifts[i] * lost[i] - aged
+                by_tau[i] = nu * speed * (pull * speed * (left_drift - left) - rate * spent_drift)
+                by_omega[i] = (mark - 1) * per_omega - mark * per_spread - rate_slope * expected
     share = -math.expm1(-tail * speed)
     expected = theta0 * tail + nu * memory * share
-    out[0, -1] -= rate * expected
-    out[1, -1] -= rate * tail
-    out[2, -1] -= rate * memory * share
-    out[3, -1] -= rate * nu * speed * (drift * share - memory * (1 - share) * tail * speed)
-    out[4, -1] -= rate_slope * expected
+    all_terms[-1] -= rate * expected
+    if slopes is not None:
+        slopes[0, -1] -= rate * tail
+        slopes[1, -1] -= rate * memory * share
+        slopes[2, -1] -= rate * nu * speed * (drift * share - memory * (1 - share) * tail * speed)
+        slopes[3, -1] -= rate_slope * expected
     return memory
 
 
@@ -113,11 +122,10 @@ def score_events(
 ) -> tuple[np.ndarray, ...]:
     """Return each cluster's term, and its slopes in theta0, nu, tau and omega."""
     out, parameters = np.empty((5, waits.size)), (theta0, nu, tau, omega)
-    _score(waits, sizes, tail, clustered, parameters, 0.0, out)
+    _score(waits, sizes, tail, clustered, parameters, 0.0, out[0], out[1:])
     return out[0], out[1], out[2], out[3], out[4]
 
 
-@compiled
 def score_draws(
     waits: np.ndarray,
     sizes: np.ndarray,
@@ -127,10 +135,28 @@ def score_draws(
     memories: np.ndarray,
 ) -> np.ndarray:
     """Return the terms for each row of theta0, nu, tau and omega, and advance its memory."""
-    terms, out = np.empty((len(parameters), waits.size)), np.empty((5, waits.size))
+    terms = np.empty((len(parameters), waits.size))
+
+    def fill(start: int, stop: int) -> None:
+        rows = slice(start, stop)
+        _fill_draws(waits, sizes, tail, clustered, parameters[rows], memories[rows], terms[rows])
+
+    in_parts(fill, len(terms), _DRAWS_A_PART, terms.size)
+    return terms
+
+
+@compiled
+def _fill_draws(
+    waits: np.ndarray,
+    sizes: np.ndarray,
+    tail: float,
+    clustered: bool,
+    parameters: np.ndarray,
+    memories: np.ndarray,
+    terms: np.ndarray,
+) -> None:
     for row in range(len(parameters)):
         values = parameters[row, 0], parameters[row, 1], parameters[row, 2], parameters[row, 3]
-        memories[row] = _score(waits, sizes, tail, clustered, values, memories[row], out)
-        for i in range(waits.size):
-            terms[row, i] = out[0, i]
-    return terms
+        memories[row] = _score(
+            waits, sizes, tail, clustered, values, memories[row], terms[row], None
+        )
