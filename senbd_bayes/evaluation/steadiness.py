@@ -15,9 +15,13 @@ def ever_unsteady(dynamics: Dynamics, paths: int, series: int) -> np.ndarray:
     if not dynamics.edges.size:
         return unsteady
     strengths = np.broadcast_to(dynamics.strengths, (paths, dynamics.edges.shape[1]))
+    inflow = np.zeros((paths, series))
+    np.add.at(inflow.T, dynamics.edges[0], strengths.T)
 
     def reaching_one(own: np.ndarray, rows: np.ndarray) -> np.ndarray:
         found = np.zeros(paths, dtype=bool)
+        # No ratio is above its matrix's largest row sum, which settles most paths at no cost.
+        rows = rows & ((own + inflow).max(axis=1) >= 1)
         if rows.any():
             found[rows] = _ratio(own[rows], dynamics.edges, strengths[rows]) >= 1
         return found
