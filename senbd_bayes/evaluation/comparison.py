@@ -16,6 +16,7 @@ from senbd_bayes.evaluation.criteria import MAX_TERM_VARIANCE, waic_and_loo
 from senbd_bayes.fits.estimate import Criteria
 from senbd_bayes.fits.fit import Fit, draws_of
 from senbd_bayes.inference.seeds import Seed
+from senbd_bayes.process.cores import one_blas_thread
 
 _NOT_RANKED = (
     "Not ranked: {!r} follows the counts, and has seen those that it would be scored on. That "
@@ -134,6 +135,7 @@ def compare_or_list(fits: Mapping[str, Fit], lfo: bool = False, **options: Any) 
     return table
 
 
+@one_blas_thread()
 def _contrasts(results: dict[str, ELPDData]) -> dict[str, np.ndarray]:
     """Return the differences from the best result, their standard errors and ArviZ's weights."""
     if not results:

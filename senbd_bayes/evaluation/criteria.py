@@ -16,6 +16,7 @@ from senbd_bayes.evaluation.psis import smoothed_loo
 from senbd_bayes.fits.draws import Draws
 from senbd_bayes.fits.fit import Fit, draws_of
 from senbd_bayes.fits.groups import can_hold_terms
+from senbd_bayes.process.term_moments import term_moments
 
 # WAIC is unreliable where a term's variance is above this (Vehtari, Gelman and Gabry, 2017).
 MAX_TERM_VARIANCE = 0.4
@@ -26,11 +27,6 @@ class Waic(ELPDData):
     """WAIC in the shape of ArviZ's results."""
 
     _kind: ClassVar[str] = "waic"
-
-
-def _log_mean_exp(terms: np.ndarray) -> np.ndarray:
-    top = terms.max(axis=0)
-    return top + np.log(np.exp(terms - top).mean(axis=0))
 
 
 def _by_period(draws: Draws, values: np.ndarray) -> xr.DataArray:
@@ -69,11 +65,7 @@ def waic(fit: Fit) -> Waic:
         term has a posterior variance above 0.4, which makes WAIC unreliable.
     """
     draws = scored_draws(draws_of(fit))
-    return _waic(draws, *np.hstack([_moments(terms) for terms in term_blocks(draws)]))
-
-
-def _moments(terms: np.ndarray) -> list[np.ndarray]:
-    return [_log_mean_exp(terms), terms.var(axis=0, ddof=1)]
+    return _waic(draws, *np.hstack([term_moments(terms)[:2] for terms in term_blocks(draws)]))
 
 
 def _waic(draws: Draws, lpd: np.ndarray, p_i: np.ndarray) -> Waic:
@@ -113,16 +105,16 @@ def waic_and_loo(draws: Draws, quick: bool = False) -> dict[str, ELPDData]:
     long = not can_hold_terms(draws.definition, count)
     results = []
     for terms in term_blocks(draws):
-        elpd_i, k = np.full((2, terms.shape[1]), np.nan)
+        lpd, variances, spread, elpd_i = term_moments(terms)
+        k = np.full(terms.shape[1], np.nan)
         # Equal weights have no tail to smooth. On a long series, nor have those within a factor
         # of e, and fitting one for every period would take most of a comparison's time.
-        rough = np.ptp(terms, axis=0) > (1.0 if long else 1e-12)
-        elpd_i[~rough] = -_log_mean_exp(-terms.compress(~rough, axis=1))
+        rough = spread > (1.0 if long else 1e-12)
         if long or quick:
             elpd_i[rough], k[rough] = smoothed_loo(terms.T[rough], efficiency)
         elif rough.any():
             elpd_i[rough], k[rough] = _arviz_loo(terms[:, rough], draws.shape, efficiency)
-        results.append([*_moments(terms), elpd_i, k])
+        results.append([lpd, variances, elpd_i, k])
     lpd, variances, elpd_i, k = np.hstack(results)
     good_k = min(1 - 1 / np.log10(count), 0.7)
     loo = ELPDDataLOO(
