@@ -34,3 +34,16 @@ class Coordinates:
         """
         self.values |= values
         (self.log_volumes if latent else self.log_jacobians).append(self.xp.sum(log_jacobian))
+
+    def use_level_and_ratios(self, baseline: str, per_unit: dict[str, float]) -> None:
+        """Move in a mean count, and in the ratio of each part of it to the baseline.
+
+        The counts fix their mean whatever its parts are, which bends the posterior of those into a
+        narrow curved ridge. `per_unit` says what a unit of each other parameter adds to the mean.
+        """
+        level, ratios = self.values[baseline], {name: self.values[name] for name in per_unit}
+        total = sum(ratios.values())
+        share = level / (1 + total)
+        values = {name: share * ratio / self.data(per_unit[name]) for name, ratio in ratios.items()}
+        log_jacobian = len(ratios) * self.xp.log(level) - (len(ratios) + 1) * self.xp.log1p(total)
+        self.change(values | {baseline: share}, log_jacobian)

@@ -21,6 +21,8 @@ _SIZE = numba.types.uint64
 _DIFFERENCE, _REACH = 1e-6, 50.0
 # With more coordinates, finding the mode and its curvature would take longer than tuning does.
 _MOST_CURVED = 250
+# A chain starts no lower than this below the mode, in log density. About 1 is usual.
+_DROP_A_COORDINATE, _MOST_HALVINGS = 25.0, 10
 # Shorter runs end before a bar could be read.
 _QUIET_SECONDS = 0.5
 # nutpie's statistics that are kept, under the names that ArviZ looks for.
@@ -116,11 +118,18 @@ def run_nuts(
     import nutpie
 
     centre, axes = _scatter(target, guesses)
+    lowest = target(centre)[0] - _DROP_A_COORDINATE * centre.size
 
     def start(chain_seed: int) -> np.ndarray:
         # Wider than the posterior, as R-hat needs.
         offsets = np.random.default_rng(chain_seed).uniform(-2.5, 2.5, centre.size)
-        return centre + (axes @ offsets if axes.ndim == 2 else axes * offsets)
+        step = axes @ offsets if axes.ndim == 2 else axes * offsets
+        # A straight step can leave a narrow curved ridge far behind.
+        for _ in range(_MOST_HALVINGS):
+            if target(centre + step)[0] >= lowest:
+                break
+            step /= 2
+        return centre + step
 
     finished = [0]
 

@@ -255,10 +255,17 @@ class PanelRecipe(CountRecipe):
         return [guess | shared for guess in super().guesses()[:3:2]]
 
     def choose_coordinates(self, coordinates: Coordinates, known: dict[str, Any]) -> None:
-        """Also standardise each series' own values."""
+        """Also standardise each series' own values, or else straighten the ridge of all."""
         super().choose_coordinates(coordinates, known)
         if self.pilot is not None:
             self.pilot.standardise(coordinates, known, self.varied)
+        if {"M0", "nu"} <= coordinates.positive and not {"M0", "nu"} & {*self.varied}:
+            mean = float(self.record.means.mean())
+            per_unit = {"nu": mean, "spread": mean * self._reach}
+            per_unit = {name: per_unit[name] for name in per_unit if name in coordinates.positive}
+            coordinates.use_level_and_ratios("M0", per_unit)
+            for start in coordinates.starts:
+                start |= {"M0": mean, "nu": 1.0, "spread": 0.1}
 
     def space(self, goal: Literal["sample", "mode"]) -> Any:
         """Climb towards the mode first, and take the coordinates from there."""

@@ -15,6 +15,8 @@ from senbd_bayes.fits.protocol import CountDefinition, Values
 from senbd_bayes.inference.coordinates import Coordinates
 
 _NUDGE = 1e-5
+# About that of the default prior of a typical value's logarithm.
+_WEAK_PRECISION = 0.5
 
 
 def typical(name: str) -> str:
@@ -36,79 +38,177 @@ def add_pooled(name: str, values: Mapping[str, Any]) -> Any:
 
 
 class Pilot(NamedTuple):
-    """Each series' log-likelihood near some `values`, as a quadratic in their logarithms.
+    """Each series' log-likelihood near some `values`, as a quadratic.
 
-    `slopes` and `information` have an array on (series,) for each name, and each pair of names.
+    That is in the relative changes of the series' own values, and in the plain changes of the
+    `shared` ones that move the means. `slopes` and `information` have an array on (series,) for
+    each name, and each pair of names.
     """
 
     values: Values
     slopes: Values
     information: dict[tuple[str, str], np.ndarray]
+    shared: Sequence[str]
 
     @classmethod
     def rough(cls, definition: CountDefinition, guess: Values, names: Sequence[str]) -> Self:
         """Go by the number of periods with events."""
-        record = definition.record
+        record, shared = definition.record, _shared_names(definition)
         busy = (record.is_scored & (record.values > 0)).sum(axis=1)
         values = guess | {name: guess[name] * np.ones(len(busy)) for name in names}
-        information = {(a, b): busy / 4 * (a == b) for a in names for b in names}
-        return cls(values, dict.fromkeys(names, 0.0 * busy), information)
+        information = {(a, b): busy / 4 * (a == b) for a in names for b in (*names, *shared)}
+        return cls(values, dict.fromkeys(names, 0.0 * busy), information, shared)
 
     @classmethod
     def at(cls, definition: CountDefinition, values: Values, names: Sequence[str]) -> Self:
         """Measure the likelihood at one set of stated values, by nudging each name in turn."""
-        record, rows = definition.record, np.arange(len(names) + 1)
-        stated = {name: np.stack([value] * len(rows)) for name, value in values.items()}
-        for row, name in enumerate(names, 1):
-            stated[name][row] *= 1 + _NUDGE
+        record, shared = definition.record, _shared_names(definition)
+        nudged = [*names, *shared]
+        stated = {name: np.stack([value] * (len(nudged) + 1)) for name, value in values.items()}
+        for row, name in enumerate(nudged, 1):
+            stated[name][row] += _NUDGE * (1.0 if name in shared else values[name])
         dynamics = definition.dynamics(definition.drivers(stated, slice(None)))
-        means = dynamics.means(dynamics.empty_history(len(rows), len(record.series)), record.fed)
+        history = dynamics.empty_history(len(nudged) + 1, len(record.series))
+        means = dynamics.means(history, record.fed)
         per_sd = record.is_scored / np.sqrt(dynamics.variances(means)[0].clip(1e-12))
-        moves = dict(zip(names, (means[1:] - means[0]) * per_sd / _NUDGE, strict=True))
+        moves = dict(zip(nudged, (means[1:] - means[0]) * per_sd / _NUDGE, strict=True))
         terms = dynamics.score(means, record.fed, record.is_scored)
-        slopes = dict(zip(names, (terms[1:] - terms[0]) / _NUDGE, strict=True))
+        slopes = dict(zip(nudged, (terms[1:] - terms[0]) / _NUDGE, strict=True))
         # The dispersion moves no mean. Its information is the variance of its slope.
         moves |= {name: slopes[name] for name in names if name == definition.family.parameter}
-        information = {(a, b): (moves[a] * moves[b]).sum(axis=1) for a in names for b in names}
-        return cls(values, {name: each.sum(axis=1) for name, each in slopes.items()}, information)
+        information = {(a, b): (moves[a] * moves[b]).sum(axis=1) for a in names for b in nudged}
+        return cls(values, {name: slopes[name].sum(axis=1) for name in names}, information, shared)
 
     def standardise(
         self, coordinates: Coordinates, known: Mapping[str, Any], names: Sequence[str]
     ) -> None:
-        """Move in each value's standard score; M0's is given nu, against which it trades."""
-        xp, data, given = coordinates.xp, coordinates.data, {**known, **coordinates.values}
-        # All is measured from the pilot, as a precision and the precision times the mean.
-        origins = {name: data(np.log(self.values[name])) for name in names}
-        priors, likelihoods = {}, {}
+        """Move in each value's standard score; M0's is given the excitation that it trades with."""
+        scores = _Scores(self, coordinates, known, names)
         for name in names:
-            precision = given[scale(name)] ** -2
-            priors[name] = precision, precision * (xp.log(given[typical(name)]) - origins[name])
-            likelihoods[name] = data(self.information[name, name]), data(self.slopes[name])
-
-        def place(name: str, information: Any, slope: Any) -> Any:
-            precision, working = information + priors[name][0], xp.log(coordinates.values[name])
-            step = (slope + priors[name][1]) / precision + working / xp.sqrt(precision)
-            jacobian = origins[name] + step - xp.log(precision) / 2
-            coordinates.change({name: xp.exp(origins[name] + step)}, jacobian, latent=True)
-            coordinates.change({}, -working)
-            for start in coordinates.starts:
-                start[name] = 1.0
-            return step
-
-        if {"M0", "nu"} <= set(names):
-            own, slope = likelihoods.pop("M0")
-            of_nu, nu_slope = likelihoods.pop("nu")
-            shared = data(self.information["M0", "nu"])
-            taken = shared / (own + priors["M0"][0])
-            step = place("nu", of_nu - taken * shared, nu_slope - taken * (slope + priors["M0"][1]))
-            # The mean is linear in M0 and nu, so the ridge is curved in their logarithms.
-            left = 1 - shared / (own + 1e-9) * xp.expm1(step)
-            ratio = _positive(left, own, xp) / _positive(1.0, own, xp)
-            likelihoods["M0"] = own * ratio**2, slope + own * ratio**2 * xp.log(ratio)
-        for name, likelihood in likelihoods.items():
-            place(name, *likelihood)
+            if name != "M0" and not (name == "nu" and "M0" in names):
+                scores.place_typical(name, scores.likelihood(name))
+                scores.place(name, scores.likelihood(name) + scores.prior(name))
+        if "M0" in names:
+            scores.place_baselines()
 
 
-def _positive(estimate: Any, information: Any, xp: Any) -> Any:
-    """Return a multiple of an estimate that is kept about a standard error above zero."""
-    return xp.exp(xp.arcsinh(estimate * xp.sqrt(information) / 2))
+def _shared_names(definition: CountDefinition) -> list[str]:
+    """Return the shared parameters on which each series' best M0 and nu depend most."""
+    # Under any other prior, a parameter need not be a variable of the graph.
+    plain = [parameter.name for parameter in definition.free if parameter.standard is not None]
+    return [name for name in plain if name in ("nu", "spread", "decay", "past")]
+
+
+class _Normal(NamedTuple):
+    """A factor of a density in one logarithm: its precision, and that times its mean."""
+
+    precision: Any
+    pull: Any
+
+    def __add__(self, other: Any) -> "_Normal":
+        return _Normal(self.precision + other.precision, self.pull + other.pull)
+
+    @property
+    def mean(self) -> Any:
+        return self.pull / self.precision
+
+
+class _Scores:
+    """The change to standard scores. Each logarithm is measured from its value at the pilot."""
+
+    def __init__(
+        self, pilot: Pilot, coordinates: Coordinates, known: Mapping[str, Any], names: Sequence[str]
+    ) -> None:
+        self._pilot, self._coordinates, self._known = pilot, coordinates, known
+        self._names, self._xp, self._data = names, coordinates.xp, coordinates.data
+
+    def _value(self, name: str) -> Any:
+        return {**self._known, **self._coordinates.values}[name]
+
+    def _origin(self, name: str) -> Any:
+        return self._data(np.log(self._pilot.values[name]))
+
+    def likelihood(self, name: str) -> _Normal:
+        return _Normal(
+            self._data(self._pilot.information[name, name]), self._data(self._pilot.slopes[name])
+        )
+
+    def _slope(self, name: str) -> Any:
+        """Return a slope of the log-likelihood at the pilot, given the shared values."""
+        pilot, slope = self._pilot, self._data(self._pilot.slopes[name])
+        for other in pilot.shared:
+            change = self._value(other) - self._data(pilot.values[other])
+            slope = slope - self._data(pilot.information[name, other]) * change
+        return slope
+
+    def prior(self, name: str) -> _Normal:
+        precision = self._value(scale(name)) ** -2
+        centre = self._xp.log(self._value(typical(name))) - self._origin(name)
+        return _Normal(precision, precision * centre)
+
+    def place(self, name: str, expected: _Normal, latent: bool = True) -> Any:
+        """Make a working value the standard score under `expected`; return the logarithm."""
+        xp, coordinates = self._xp, self._coordinates
+        working = xp.log(coordinates.values[name])
+        step = expected.mean + working / xp.sqrt(expected.precision)
+        logarithm = self._origin(name) + step
+        jacobian = logarithm - xp.log(expected.precision) / 2
+        coordinates.change({name: xp.exp(logarithm)}, jacobian, latent=latent)
+        coordinates.change({}, -working)
+        for start in coordinates.starts:
+            start[name] = 1.0
+        return step
+
+    def place_baselines(self) -> None:
+        """Place the typical nu and M0, then each nu, then each M0, given those before it.
+
+        Large counts fix a series' mean, which is linear in M0, nu and the spread. In logarithms
+        that is a narrow curved ridge, so it is followed to where nu is expected now.
+        """
+        pilot, data = self._pilot, self._data
+        own = pilot.information["M0", "M0"] + 1e-9
+        room = 1 + self._slope("M0") / data(own)
+        if "nu" not in self._names:
+            baseline, _ = self._baseline(room)
+            self.place_typical("M0", baseline)
+            self.place("M0", baseline + self.prior("M0"))
+            return
+
+        trade = data(pilot.information["M0", "nu"] / own)
+        unexplained = pilot.information["nu", "nu"] - pilot.information["M0", "nu"] ** 2 / own
+        nu = _Normal(data(unexplained.clip(0)), self._slope("nu") - trade * self._slope("M0"))
+        self.place_typical("nu", nu)
+        nu += self.prior("nu")
+        baseline, per_room = self._baseline(room - trade * self._xp.expm1(nu.mean))
+        slope = -per_room * trade * self._xp.exp(nu.mean)
+        variance = 1 / baseline.precision + slope**2 / nu.precision
+        self.place_typical("M0", _Normal(1 / variance, baseline.mean / variance))
+        # The prior of M0 speaks of nu too, as the ridge ties the two together.
+        prior = self.prior("M0")
+        weight = 1 / (1 / prior.precision + 1 / baseline.precision)
+        gap = prior.mean - baseline.mean + slope * nu.mean
+        step = self.place("nu", nu + _Normal(weight * slope**2, weight * slope * gap))
+        baseline, _ = self._baseline(room - trade * self._xp.expm1(step))
+        self.place("M0", baseline + prior)
+
+    def _baseline(self, room: Any) -> tuple[_Normal, Any]:
+        """Return the likelihood of M0 if it is best at `room` times the pilot's, and a slope.
+
+        That best value is kept about a standard error above zero. The slope is its logarithm's in
+        `room`.
+        """
+        xp, own = self._xp, self._pilot.information["M0", "M0"] + 1e-9
+        half_score = self._data(np.sqrt(own) / 2)
+        centre = xp.arcsinh(room * half_score) - self._data(np.arcsinh(np.sqrt(own) / 2))
+        precision = self._data(own) * xp.exp(2 * centre)
+        slope = half_score / xp.sqrt(1 + (room * half_score) ** 2)
+        return _Normal(precision, precision * centre), slope
+
+    def place_typical(self, name: str, each: _Normal) -> None:
+        """Place a typical value, given what the counts say of each series' own."""
+        if typical(name) not in self._coordinates.positive:
+            return
+        kept = 1 / (1 + each.precision * self._value(scale(name)) ** 2)
+        pulls = each.pull + each.precision * (self._origin(name) - self._origin(typical(name)))
+        expected = _Normal((kept * each.precision).sum() + _WEAK_PRECISION, (kept * pulls).sum())
+        self.place(typical(name), expected, latent=False)
