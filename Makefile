@@ -1,8 +1,9 @@
 # Every target sets up .venv from the pinned versions in requirements.txt by itself.
 BIN := .venv/bin
 READY := .venv/.ready
+WHEEL_PYTHON := 3.13
 
-.PHONY: demo paper test test-lowest notebooks bench calibrate pins
+.PHONY: demo paper test test-wheel test-lowest notebooks bench calibrate pins
 
 demo: $(READY)
 	$(BIN)/senbd compare sp_defaults --count speculative_grade --at-risk speculative_issuers \
@@ -18,11 +19,24 @@ test: $(READY)
 	$(BIN)/mypy
 	$(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 
-# The tests, with each dependency at exactly the lower bound that pyproject.toml gives it.
-# Old versions use names that their own newest dependencies deprecate.
+# The wheel under another Python, away from the checkout, with nothing compiled yet.
+test-wheel: $(READY)
+	set -e; python=$$(scripts/find-python $(WHEEL_PYTHON)); \
+	away=$$(mktemp -d); trap 'rm -rf "$$away"' EXIT; \
+	$(BIN)/pip wheel --quiet --no-deps --no-build-isolation --wheel-dir "$$away" .; \
+	"$$python" -m venv "$$away/venv"; \
+	"$$away/venv/bin/pip" install --quiet --disable-pip-version-check --no-compile \
+		--constraint requirements.txt "$$away"/*.whl; \
+	cp scripts/one_of_each.py "$$away"; cd "$$away"; \
+	NUMBA_CACHE_DIR="$$away/numba" PYTENSOR_FLAGS="base_compiledir=$$away/pytensor" \
+		venv/bin/python one_of_each.py
+
+# The tests, with the oldest version that pyproject.toml admits of each dependency, indirect ones
+# too. The tools of the tests are the newest that fit. Old versions use names that are deprecated.
 test-lowest: $(READY)
 	$(BIN)/uv venv --quiet --clear --seed --python $(BIN)/python .venv-lowest
-	$(BIN)/python scripts/lower_bounds.py > .venv-lowest/bounds.txt
+	$(BIN)/uv pip compile --quiet pyproject.toml --python .venv-lowest --resolution lowest \
+		--only-binary :all: --no-header --no-annotate > .venv-lowest/bounds.txt
 	$(BIN)/uv pip install --quiet --python .venv-lowest --constraints .venv-lowest/bounds.txt \
 		--editable '.[dev]'
 	.venv-lowest/bin/pytest -q -n 2 --dist loadfile --no-loadscope-reorder -W ignore::DeprecationWarning $(TESTS)
