@@ -51,7 +51,7 @@ def drift() -> Contest:
     """SENBD with drift=True, on 200 growing counts near 100."""
     rng = np.random.default_rng(1)
     counts = moving_baselines.simulate(("growing", 0.6, 0.3), 200, 100, "moving", rng)
-    model = sb.SENBD(counts, drift=True, presample=5)
+    model = sb.SENBD(counts, drift=True, presample=5, history="empty")
     plain = plain_drift_model(counts, model.priors, 5)
     return _by_recipe(model), _by_nutpie(plain, SHORTER), tuple(model.priors)
 
@@ -59,7 +59,7 @@ def drift() -> Contest:
 def panel() -> Contest:
     """A partially pooled Panel of 20 series and 100 periods."""
     arguments, _ = panels.simulate(20, 100, 1)
-    model = sb.Panel(**arguments)
+    model = sb.Panel(**arguments, history="empty")
     plain = plain_panel_model(priors=model.priors, **arguments)
     return _by_recipe(model), _by_nutpie(plain, SHORTER), tuple(model.priors)
 

@@ -27,14 +27,14 @@ def rate(draws: Mapping, seconds: float, names: tuple[str, ...] = NAMES) -> floa
     return min(float(array_stats.ess(np.asarray(draws[name]))) for name in names) / seconds
 
 
-def ours(counts: np.ndarray, seed: int) -> float:
+def ours(counts: np.ndarray, seed: int, history: str = "empty") -> float:
     priors = {
         "M0": Prior("LogNormal", mu=np.log(counts.mean() / 2), sigma=1.5),
         "nu": Prior("HalfNormal", sigma=1),
         "decay": Prior("Beta", alpha=1, beta=2),
         "omega": Prior("LogNormal", mu=1, sigma=2),
     }
-    model = sb.SENBD(counts, priors=priors)
+    model = sb.SENBD(counts, priors=priors, history=history)
     gc.collect()  # No run should pay for the garbage of the one before.
     start = time.perf_counter()
     fit = model.sample(random_seed=seed, progressbar=False, **SETTINGS)
@@ -77,6 +77,7 @@ def main() -> None:
             rows.append(
                 {"senbd_bayes": ours(counts, seed), "plain scan": plain_scan(compiled, seed)}
             )
+            rows[-1]["senbd_bayes, with a fitted past"] = ours(counts, seed, "ongoing")
             for name, dense in {"Stan": False, "Stan, dense": True}.items():
                 if options.stan_python:
                     rows[-1][name] = stan(options.stan_python, counts, seed, dense)

@@ -31,6 +31,12 @@ def _coverage(each: Callable) -> Iterator[str]:
     yield f"The 90% interval of nu, 300 data sets a row\n{table.round(3).to_string()}"
 
 
+def _starts(each: Callable) -> Iterator[str]:
+    table = intervals.rates(intervals.covers_any_start, intervals.STARTS, [200], 400, each)
+    title = "The same by start, nu, decay and mean count, 400 data sets a row"
+    yield f"{title}\n{table.round(3).to_string()}"
+
+
 def _choice(each: Callable) -> Iterator[str]:
     table = intervals.rates(intervals.chooses, list(intervals.TRUTHS), LENGTHS[:2], 50, each)
     yield f"The true model is picked, 50 data sets a row\n{table.round(2)}"
@@ -54,6 +60,7 @@ def _panels(each: Callable) -> Iterator[str]:
 STUDIES = {
     "paths": _paths,
     "coverage": _coverage,
+    "starts": _starts,
     "choice": _choice,
     "baselines": _baselines,
     "panels": _panels,

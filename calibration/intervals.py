@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,14 @@ TRUTHS = {
     "Hawkes": {"M0": 5, "nu": 0.5, "decay": 0.5},
     "NBD": {"M0": 10, "omega": 3},
 }
+# How a series starts, nu, decay, and the steady mean.
+STARTS = [
+    (start, nu, decay, mean)
+    for start in ("under way", "empty")
+    for nu, decay in ((0.3, 0.3), (0.6, 0.3), (0.8, 0.3), (0.8, 0.6))
+    for mean in (10, 100, 1000, 10_000)
+]
+EARLIER_PERIODS = 200
 
 
 def _simulate(parameters: dict, periods: int, number: int) -> np.ndarray:
@@ -25,7 +34,21 @@ def _simulate(parameters: dict, periods: int, number: int) -> np.ndarray:
 
 def covers(nu: float, periods: int, number: int) -> dict[str, float]:
     """Say where the truth lies against SE-NBD's 90% interval of nu."""
-    spec = sb.SENBD(_simulate(TRUTHS["SE-NBD"] | {"nu": nu}, periods, number)).definition
+    return _judged(_simulate(TRUTHS["SE-NBD"] | {"nu": nu}, periods, number), nu, number)
+
+
+def covers_any_start(case: tuple[str, float, float, int], periods: int, number: int) -> dict:
+    """Do the same for a series of `STARTS`. One that is under way is cut from a longer one."""
+    start, nu, decay, mean = case
+    process = sb.DiscreteProcess(M0=mean * (1 - nu), nu=nu, decay=decay, omega=2)
+    earlier = EARLIER_PERIODS if start == "under way" else 0
+    rng = np.random.default_rng([STARTS.index(case), number])
+    counts = process.simulate(earlier + periods, random_seed=rng)[0].to_numpy()
+    return _judged(counts[earlier:], nu, number)
+
+
+def _judged(counts: np.ndarray, nu: float, number: int) -> dict[str, float]:
+    spec = sb.SENBD(counts).definition
     draws = spec.sample(number, SAMPLER).stated["nu"]
     lower, median, upper = np.quantile(draws, [0.05, 0.5, 0.95])
     return {
@@ -58,8 +81,6 @@ def rates(
     study: Callable, cases: list, lengths: list[int], data_sets: int, each: Callable = map
 ) -> pd.DataFrame:
     """Return the means of a study's results, with a row for each case and length."""
-    runs = pd.MultiIndex.from_product(
-        [cases, lengths, range(data_sets)], names=["truth", "periods", "number"]
-    )
-    rows = pd.DataFrame(each(study, *zip(*runs, strict=True)), index=runs)
-    return rows.groupby(["truth", "periods"], sort=False).mean()
+    runs = pd.DataFrame(product(cases, lengths, range(data_sets)))
+    rows = pd.DataFrame(each(study, *(runs[column].tolist() for column in runs)))
+    return rows.groupby([runs[0].rename("truth"), runs[1].rename("periods")], sort=False).mean()

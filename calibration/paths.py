@@ -21,10 +21,10 @@ BASELINES = [
     for nu in (0.0, 0.6)
     for mean in (10, 1000)
 ] + [("growing", 0.6, 1)]
-# The same, the path of the rival with no excitation, and the presample.
+# The same, and the path of the rival with no excitation.
 CONTESTS = [
-    (shape, nu, mean, kind, presample)
-    for shape, nu, presample in (("flat", 0.6, 5), ("slow wave", 0.0, 0), ("slow wave", 0.0, 5))
+    (shape, nu, mean, kind)
+    for shape, nu in (("flat", 0.6), ("slow wave", 0.0))
     for mean in (10, 1000)
     for kind in ("walk", "smooth")
 ]
@@ -46,18 +46,18 @@ def _fit(model: Any, number: int, **options: Any) -> Any:
 def recovers(case: tuple[str, float, int], number: int) -> dict[str, float]:
     """Fit a smooth drift with the default settings."""
     start = time.process_time()
-    fit = _fit(sb.SENBD(_counts(*case, number), drift=True, presample=PRESAMPLE), number)
+    fit = _fit(sb.SENBD(_counts(*case, number), drift=True), number)
     seconds, nu, found = time.process_time() - start, np.median(fit.draws.nu), fit.diagnostics
     clean = found.r_hat <= 1.01 and found.divergences <= 0.001 * fit.draws.nu.size
     return {"nu": nu, "within 0.2": abs(nu - case[1]) <= 0.2, "clean": clean, "CPU s": seconds}
 
 
-def contest(case: tuple[str, float, int, str, int], number: int) -> dict[str, float]:
+def contest(case: tuple[str, float, int, str], number: int) -> dict[str, float]:
     """Compare excitation on a steady baseline with a drift that has none."""
     counts = _counts(*case[:3], number)
     models = {
-        "excited": sb.SENBD(counts, presample=case[4]),
-        "drifting": sb.NBD(counts, drift=case[3], presample=case[4]),
+        "excited": sb.SENBD(counts),
+        "drifting": sb.NBD(counts, drift=case[3]),
     }
     fits = {name: _fit(model, number, draws=250, chains=2) for name, model in models.items()}
     scores = sb.compare(fits)["elpd_loo"]
@@ -92,7 +92,7 @@ def follows(case: tuple[float, float, str], number: int) -> dict[str, float]:
 
 STUDIES: dict[str, tuple[Callable, list, int]] = {
     "drift=True: baseline, nu, mean count": (recovers, BASELINES, 6),
-    "SE-NBD against NBD with a drift: baseline, nu, mean count, path, presample": (
+    "SE-NBD against NBD with a drift: baseline, nu, mean count, path": (
         contest,
         CONTESTS,
         10,

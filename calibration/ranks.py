@@ -5,7 +5,7 @@ true value among independent posterior draws is uniform.
 """
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from functools import cache
 from itertools import count
@@ -33,6 +33,7 @@ PRIORS = {
     "p0": Prior("Beta", alpha=3, beta=100),
     "nu": Prior("Gamma", alpha=3, beta=6),
     "branching": Prior("Gamma", alpha=2, beta=8),
+    "past": Prior("Gamma", alpha=2, beta=0.1),
     "spread": Prior("Gamma", alpha=2, beta=30),
     "decay": Prior("Beta", alpha=1, beta=2),
     "gamma": Prior("Wald", mu=1.5, lam=1, alpha=1),
@@ -44,18 +45,24 @@ PRIORS = {
     "nu_drift_sd": Prior("Exponential", lam=15),
     **{f"{name}_sd": Prior("HalfNormal", sigma=0.3) for name in ("M0", "nu", "omega")},
 }
+# It has a pole at zero, as the default prior of a series that rises at first does.
+MOSTLY_NO_PAST = Prior("Gamma", alpha=0.2, beta=0.01)
 RING = pd.DataFrame(np.roll(np.eye(4), 1, axis=0))
 _BATCH = 250
 
 
 class Case(NamedTuple):
-    """A class, the names of its priors, its other arguments, and how many data sets it gets."""
+    """A class, the names of its priors, its other arguments, and how many data sets it gets.
+
+    `priors` has any that are not in `PRIORS`.
+    """
 
     model: Any
     names: str
     options: dict[str, Any]
     series: int = 1
     data_sets: int = 500
+    priors: Mapping[str, Prior] = {}
 
 
 _USUAL = "M0 nu decay omega"
@@ -66,6 +73,8 @@ SHORTCUT = {
     "NBD": Case(sb.NBD, "M0 omega", {}),
     "two series": Case(sb.MultiSENBD, "M0 branching decay omega", {}, 2),
     "NB-INGARCH": Case(sb.NBINGARCH, "M0 nu decay inverse_size", {}),
+    "a past": Case(sb.SENBD, f"{_USUAL} past", {}),
+    "a past, maybe none": Case(sb.SENBD, _USUAL, {}, priors={"past": MOSTLY_NO_PAST}),
 }
 CASES = SHORTCUT | {
     "drift": Case(sb.SENBD, f"{_USUAL} drift_sd", {"drift": True}, 1, 200),
@@ -74,6 +83,15 @@ CASES = SHORTCUT | {
     "urn": Case(sb.Urn, "p0 nu decay rho", {"at_risk": np.arange(200, 200 + PERIODS)}, 1, 200),
     "event times": Case(
         sb.ContinuousSENBD, "theta0 nu tau omega", {"start": 0, "end": PERIODS}, 1, 200
+    ),
+    "a past and a drift": Case(sb.SENBD, f"{_USUAL} past drift_sd", {"drift": True}, 1, 200),
+    "a past in an urn": Case(
+        sb.Urn,
+        "p0 nu decay rho",
+        {"at_risk": 200},
+        1,
+        200,
+        {"past": Prior("Beta", alpha=2, beta=20)},
     ),
 }
 
@@ -90,8 +108,11 @@ class CountedTwice(SeriesRecipe):
 
 def _recipe(case: str, data: Any) -> Recipe:
     model, names, options, *_ = CASES[case]
+    priors = {name: PRIORS[name] for name in names.split()} | {**CASES[case].priors}
+    # The model must be the one that made the data, whatever its first count.
+    if model is not sb.ContinuousSENBD and "past" not in priors:
+        options = options | {"history": "empty"}
     with warnings.catch_warnings(action="ignore", category=sb.DataWarning):
-        priors = {name: PRIORS[name] for name in names.split()}
         return model(data, priors=priors, **options).definition
 
 

@@ -14,7 +14,7 @@ def simulated(periods, seed=1, **parameters):
     return sb.DiscreteProcess(**parameters).simulate(periods, random_seed=seed)[0].to_numpy()
 
 
-def conditional_means(counts, baseline, branching, decay=None, gamma=None):
+def conditional_means(counts, baseline, branching, decay=None, gamma=None, past=0.0):
     """Sum over the whole past in every period; counts are on (period, series) or (period,)."""
     fed = np.array(counts, dtype=float).reshape(len(counts), -1)
     means = np.broadcast_to(np.transpose(np.atleast_2d(np.transpose(baseline))), fed.shape) * 1.0
@@ -25,15 +25,18 @@ def conditional_means(counts, baseline, branching, decay=None, gamma=None):
         else:
             shares = (1.0 + lags) ** -np.atleast_1d(gamma) / special.zeta(gamma)
         means[t] += (shares * (fed[:t] @ np.atleast_2d(branching).T)).sum(axis=0)
+        earlier = decay**t if gamma is None else special.zeta(gamma, t + 1) / special.zeta(gamma)
+        means[t] += earlier * (np.atleast_2d(branching) @ np.broadcast_to(past, fed.shape[1]))
         fed[t] = np.where(np.isnan(fed[t]), means[t], fed[t])
     return means.reshape(np.shape(counts))
 
 
-def moving_means(counts, baseline, nu, shares):
+def moving_means(counts, baseline, nu, shares, past=0.0):
     """One series whose nu may move, with `shares` for lags 1, 2, ..."""
     fed, means = np.array(counts, dtype=float), np.zeros(len(counts)) + baseline
     for t, ratio in enumerate(np.broadcast_to(nu, len(fed))):
         means[t] += ratio * sum(w * fed[t - j] for j, w in enumerate(shares[:t], 1))
+        means[t] += ratio * past * (1 - sum(shares[:t]))
         fed[t] = means[t] if np.isnan(fed[t]) else fed[t]
     return means
 

@@ -21,6 +21,13 @@ def test_the_interval_of_nu_covers():
     assert covered > 0.9 - SIGMAS * np.sqrt(0.09 / 60)
 
 
+@pytest.mark.parametrize("start", ["under way", "empty"])
+def test_it_covers_in_large_counts_however_they_start(start):
+    cell = [(start, 0.6, 0.3, 10_000)]
+    covered = intervals.rates(intervals.covers_any_start, cell, [200], 40)["covered"].item()
+    assert covered > 0.9 - SIGMAS * np.sqrt(0.09 / 40)
+
+
 def test_clear_data_gets_the_right_model():
     row = intervals.rates(intervals.chooses, ["SE-NBD"], [1000], 1).iloc[0]
     assert row[["aic", "waic", "loo"]].all()

@@ -22,7 +22,7 @@ def _history(counts: np.ndarray, decay: pt.TensorVariable) -> pt.TensorVariable:
 
 
 def plain_drift_model(counts: np.ndarray, priors: dict, presample: int) -> pm.Model:
-    """Return ``SENBD(counts, drift=True, presample=presample)``."""
+    """Return ``SENBD(counts, drift=True, presample=presample, history="empty")``."""
     with pm.Model() as model:
         p = {name: prior.create_variable(name) for name, prior in priors.items()}
         bends = p["drift_sd"] * pm.Normal("bends", shape=len(counts) - 2)
@@ -35,7 +35,7 @@ def plain_drift_model(counts: np.ndarray, priors: dict, presample: int) -> pm.Mo
 
 
 def plain_panel_model(counts: pd.DataFrame, priors: dict, exposure: pd.Series) -> pm.Model:
-    """Return ``Panel(counts, exposure=exposure)``."""
+    """Return ``Panel(counts, exposure=exposure, history="empty")``."""
     with pm.Model() as model:
         p = {name: prior.create_variable(name) for name, prior in priors.items()}
         M0, nu, omega = (

@@ -81,10 +81,11 @@ def fit_many(
         In the order of the input: `periods`; the median of `nu`, its 90% interval from `nu_lower`
         to `nu_upper`, and `prob_steady`, with any `steadiness_caveat`, all in the last period if
         nu moves; the verdict `excitation`, with `excitation_gain` and `excitation_sentence`; the
-        other parameters' medians; `aic`, `bic`, `elpd_waic` and `elpd_loo`; `r_hat`, `ess_bulk`,
-        `ess_tail` and `divergences`; the `series_seed` with which `sample` repeats the fit; and the
-        texts `warnings` and `error`, empty if all is well. A series with an error has no numbers
-        and no verdict. ``attrs["random_seed"]`` holds the seed.
+        other parameters' medians, with a `past` of 0 where the history is empty; `aic`, `bic`,
+        `elpd_waic` and `elpd_loo`; `r_hat`, `ess_bulk`, `ess_tail` and `divergences`; the
+        `series_seed` with which `sample` repeats the fit; and the texts `warnings` and `error`,
+        empty if all is well. A series with an error has no numbers and no verdict.
+        ``attrs["random_seed"]`` holds the seed.
 
     Raises
     ------

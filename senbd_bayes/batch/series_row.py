@@ -121,6 +121,9 @@ def _summarise(
     draws, criteria, diagnostics = fit.draws, recipe.criteria(), fit.diagnostics
     named = draws.named | {"nu": draws.nu}
     medians = recipe.entries({name: np.median(rows, axis=0) for name, rows in named.items()})
+    if recipe.kernel and recipe.requested_history != "empty":
+        # Each series has its own history, and all rows the same columns.
+        medians["past"] = medians.pop("past", recipe.past.settled)
     lower, upper = np.quantile(draws.nu, [0.05, 0.95]).tolist()
     scores = waic_and_loo(draws, quick=True)
     doubts = [*notices, *recipe.doubts(), *criteria_doubts(fit, scores, criteria)]

@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
 
 from senbd_bayes.data.containers import to_pandas
+from senbd_bayes.data.limits import MIN_PERIODS
 from senbd_bayes.errors import DataError
 
 _TIME_NAMES = {"time", "date", "period", "year", "quarter", "month", "week", "day", "hour"}
@@ -56,7 +57,8 @@ def _sign_of_periods_in_rows(observed: Any) -> str | None:
     rows, columns = to_pandas(observed, name="observed").axes
     if _holds_times(columns):
         return None
-    if _holds_times(rows):
+    # Whole numbers such as 2011 could also be the codes of a few series.
+    if _holds_times(rows) and (len(rows) >= MIN_PERIODS or rows.dtype.kind not in "iu"):
         return "its rows are labelled with times"
     if rows.dtype.kind in "iuf" and columns.dtype.kind not in "iuf":
         numbered = all(re.search(r"\d", str(label)) for label in columns)

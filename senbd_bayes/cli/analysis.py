@@ -107,7 +107,7 @@ def forecast(
         raise ValueError("--exceed must be a number, not nan.")
     study = prepare(sources, fitting, outlook.future, every=False)
     future, seed = study.future(outlook, required=True), study.seed(seed)
-    output = check_hub(hub, study.inputs)
+    output = check_hub(hub, study.inputs, next(iter(study.models.values())).definition)
     fits = {study.label(name): fitted for name, fitted in study.fits(seed).items()}
     first, *others = fits.values()
     ahead = forecasts.forecast(fits if others else first, **future, random_seed=seed)

@@ -63,13 +63,26 @@ def batch(
         key: dict.fromkeys(names) for key, names in modelling.covariates.items()
     }
     digests = {name: _data_digest(entry) for name, entry in entries.items()}
+    history = options.pop("history", None)
+
+    def settings_digest(history: str) -> str:
+        # Files from before there was a choice have empty histories, and no word of it.
+        named = options if history == "empty" else options | {"history": history}
+        return _digest("s", __version__, kind, named, settings, terms, excitation)
+
     with open_ledger(output) as ledger:
-        if seed is None and ledger.rows:
-            seed = int(next(iter(ledger.rows.values()))["seed"])
-        stamps = {
-            "seed": str(seed := integer_seed(seed)),
-            "settings": _digest("s", __version__, kind, options, settings, terms, excitation),
-        }
+        first_row = next(iter(ledger.rows.values()), None)
+        if seed is None and first_row:
+            seed = int(first_row["seed"])
+        if history is None and first_row and first_row["settings"] == settings_digest("empty"):
+            history = "empty"
+            terminal.note(
+                f"{output} was begun with empty histories, and goes on with them. To fit the past "
+                "of series that were under way, write to another file."
+            )
+        history, seed = history or "auto", integer_seed(seed)
+        stamps = {"seed": str(seed), "settings": settings_digest(history)}
+        options = options | {"history": history}
         _refuse_mixing(ledger, stamps, digests)
         columns = rehearse(
             model, options | terms | {"exposure": modelling.exposure}, settings, excitation

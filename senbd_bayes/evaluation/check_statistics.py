@@ -18,8 +18,6 @@ from senbd_bayes.shortcut.search import find_maximum
 STATISTICS = ("nu", "omega", "acf1", "max", "zeros")
 # nu is not identified as decay nears 1 on a short series.
 MAX_DECAY = 0.95
-# Nor is the past as nu nears 0. This is a multiple of the early level.
-_HIGHEST_PAST = 10.0
 _MODEL = FAMILIES["moving_shape"], KERNELS["exponential"]
 
 
@@ -42,8 +40,7 @@ class SeriesStatistics:
         if ongoing and Start.of(record).units[series] > 0:
             self._start = Start.of(Record(record.counts.iloc[:, rows], record.presample))
         if self._start and self._start.presample_mean is None:
-            prior = prior_data("Uniform", lower=0.0, upper=_HIGHEST_PAST * self._start.level)
-            self._parameters.append(replace(Parameter.of("past"), prior=prior))
+            self._parameters.append(Parameter.of("past"))
 
     def __call__(self, counts: np.ndarray) -> list[float]:
         """Return the statistics of the model's periods, or of as many as `counts` has."""

@@ -44,7 +44,7 @@ class OwnDefinition(CountDefinition):
     sampled: list[str]
     variables: dict[str, list[str]]
     labels: dict[str, list[str]]
-    has_past: bool
+    has_past: bool = False
     prior: Callable[[int, np.random.Generator], Values] | None = field(default=None, repr=False)
 
     no_refit = _NO_REFIT
@@ -148,7 +148,11 @@ class OwnDefinition(CountDefinition):
             value = xr.DataArray(frame.to_numpy(float), dims=("time", "series"))
             value = value if frame.shape[1] == 1 else value.assign_coords(series=frame.columns)
         if "time" in value.indexes:
-            positions = pd.Series(np.arange(value.sizes["time"]), value.indexes["time"])
+            times = value.indexes["time"]
+            # PyMC cannot hold periods, so a model's own coordinate has their first instants.
+            if isinstance(index, pd.PeriodIndex) and isinstance(times, pd.DatetimeIndex):
+                times = times.tz_localize(None).to_period(index.freq)
+            positions = pd.Series(np.arange(len(times)), times)
             value = value.isel(time=aligned(place, positions, index).iloc[:, 0].to_numpy())
         if set(value.dims) - {"chain", "draw", "series", "time"} or (
             value.sizes.get("time", len(index)) != len(index)

@@ -20,6 +20,8 @@ _TIE = 1e-8
 _DIFFERENCE = 1e-6
 _LONGEST_STEP = 3.0
 _NEGLIGIBLE_GAIN = 1e-10
+# What a whole further search may gain in log density, and the peak still count as found.
+_FLAT_RIDGE = 0.05
 
 
 class Peak(NamedTuple):
@@ -81,7 +83,11 @@ def maximise(
             "The data has zero probability wherever the search began. Check the fixed values and "
             "the ranges of the priors."
         )
-    return best if best.converged else climb(best.point)
+    if best.converged:
+        return best
+    last = climb(best.point)
+    # A search can crawl for ever along a ridge that is all but flat.
+    return last._replace(converged=last.converged or last.value - best.value < _FLAT_RIDGE)
 
 
 def approach(

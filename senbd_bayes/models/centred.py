@@ -87,7 +87,7 @@ class CentredRecipe(CountRecipe):
             return None
         exposure = self.calendar.get("exposure", 1.0)
         table = make_table(self.record.fed, self.record.is_scored, exposure, terms.design)
-        start = self.start if self.ongoing and self.kernel else None
+        start = self.past.start if self.past.ongoing and self.kernel else None
         return Space(self.family, kernel, table, parameters, terms.scales, sampling, start)
 
 

@@ -72,7 +72,7 @@ def checked_parts(
         raise ValueError("harmonics needs a season: its length in periods, such as season=12.")
     return {
         "record": record,
-        "requested_history": check_history(history, ()),
+        "requested_history": check_history(history),
         "exposure": exposure,
         "baseline": Course(baseline, path=chosen_path("drift", drift, "smooth")),
         "nu_course": Course(nu, path=chosen_path("nu_drift", nu_drift, "walk")),

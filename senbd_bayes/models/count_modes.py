@@ -23,8 +23,6 @@ _ENDLESS_MEMORY = (
     "exposure or a covariate."
 )
 _NO_OVERDISPERSION = "no overdispersion. Given the past, the counts vary no more than Poisson's."
-_NO_PAST = "no past. The series fits best as one that began from nothing."
-_IDLE_PAST = "without excitation the past has no effect, so this is not an estimate."
 _NO_BASELINE = "no baseline. Excitation alone explains the scored counts."
 
 
@@ -68,9 +66,6 @@ def _edges(
         yield name, excited & kernel.has_no_memory(shape), _NO_MEMORY
         yield name, excited & (abs(shape - kernel.fitted.endless_memory) < 1e-5), _ENDLESS_MEMORY
         yield name, ~excited, _NO_KERNEL
-    if "past" in values:
-        yield "past", excited.any() & (values["past"] < NEGLIGIBLE**2), _NO_PAST
-        yield "past", ~excited.any(), _IDLE_PAST
     if dispersion := definition.family.parameter:
         omega = values[dispersion] * (1 if dispersion == "omega" else np.nanmean(record.values))
         yield dispersion, omega < NEGLIGIBLE, _NO_OVERDISPERSION

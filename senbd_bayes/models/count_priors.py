@@ -11,9 +11,9 @@ from senbd_bayes.models.priors import Choice
 from senbd_bayes.process.kernels.kernel import Kernel
 
 MAX_BETA = 20.0
-# With a fitted past the first count says nothing of M0, and a few hundred periods understate nu.
-# A lower centre for M0 then brings the intervals of nu nearer to their stated coverage.
-USUAL_BASELINE, BASELINE_BESIDE_PAST = 0.5, 0.25
+# Beside a fitted past, the counts tell M0 only as their mean times (1 - nu). The prior of M0 would
+# then pull a large nu down, so it is wider.
+USUAL_WIDTH, WIDTH_BESIDE_PAST = 1.5, 3.0
 # Beside a drifting baseline, whose growth a long memory with nu above 1 would imitate.
 SHORT_MEMORY: dict[str, Choice] = {
     "decay": prior_data("Beta", alpha=1.0, beta=6.0),
@@ -22,17 +22,17 @@ SHORT_MEMORY: dict[str, Choice] = {
 
 
 def defaults(
-    record: Record, kernel: Kernel | None, each_series: bool, baseline_share: float = USUAL_BASELINE
+    record: Record, kernel: Kernel | None, each_series: bool, width: float = USUAL_WIDTH
 ) -> dict[str, Choice]:
     """Return weak priors that follow the scale of each series, or else of the first.
 
-    That of M0 is centred on `baseline_share` of the mean count.
+    `width` is the least standard deviation of the logarithm of M0.
     """
     known, means = [row[~np.isnan(row)] for row in record.values], record.means
     # An exploding series has a mean far above M0, so the prior also reaches down to quiet periods.
     quiet = [np.partition(row, row.size // 10)[row.size // 10] if row.size else 0 for row in known]
     half_range = np.log(means / np.minimum(means, np.add(quiet, 0.5))) / 2
-    mu, sigma = np.log(means * baseline_share) - half_range, np.hypot(1.5, half_range)
+    mu, sigma = np.log(means / 2) - half_range, np.hypot(width, half_range)
     each = slice(None) if each_series else 0
     priors: dict[str, Choice] = {
         "M0": prior_data("LogNormal", mu=mu[each], sigma=sigma[each]),

@@ -16,28 +16,25 @@ from senbd_bayes.data.record import Record
 from senbd_bayes.data.start import Start, seems_under_way
 from senbd_bayes.data.time_index import plain_times
 from senbd_bayes.errors import DataError
-from senbd_bayes.fits.protocol import EMPTY_HISTORY, Background, CountDefinition, Values
+from senbd_bayes.fits.protocol import Background, CountDefinition, Values
 from senbd_bayes.fits.saving import restored_record, saved_record
 from senbd_bayes.inference.coordinates import Coordinates
 from senbd_bayes.inference.parameter import Parameter
-from senbd_bayes.inference.prior_families import prior_data
-from senbd_bayes.models import count_priors, past
+from senbd_bayes.models import count_priors
 from senbd_bayes.models.count_modes import read_count_mode
 from senbd_bayes.models.course import Course
 from senbd_bayes.models.estimate import Bound
+from senbd_bayes.models.past import OVERLOOKED, TELLING_GAIN, Past, is_ongoing
 from senbd_bayes.models.priors import Choice
 from senbd_bayes.models.recipe import Recipe
 from senbd_bayes.process.distributions import FAMILIES, Family
-from senbd_bayes.process.domains import NOT_NEGATIVE, Domain
+from senbd_bayes.process.domains import Domain
 from senbd_bayes.process.dynamics import Drivers
 from senbd_bayes.process.kernels import KERNELS, chosen_kernel
-from senbd_bayes.process.kernels.kernel import Kernel
+from senbd_bayes.process.kernels.kernel import NEGLIGIBLE, Kernel
 from senbd_bayes.process.parameters import NATURAL_NAME, to_natural
 from senbd_bayes.process.paths import Law
 from senbd_bayes.shortcut.past_axis import USUAL_EFFECT
-
-# A past that raises the log-likelihood by more than this is significant at 5%.
-_TELLING_GAIN = 1.92
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -60,7 +57,6 @@ class CountRecipe(Recipe, CountDefinition):
     # The stated values that scale the baseline and the excitation.
     level: ClassVar[str] = "M0"
     strength: ClassVar[str] = "nu"
-    past_domain: ClassVar[Domain] = NOT_NEGATIVE
 
     @property
     def courses(self) -> tuple[Course, Course]:
@@ -102,9 +98,7 @@ class CountRecipe(Recipe, CountDefinition):
         )
         excitation = self.excitation_parameters() if self.kernel else []
         courses = [p for course in self.courses for p in course.natural(self.coords)]
-        if self.fits_past:
-            others.append(Parameter.of("past", domain=self.past_domain))
-        return [level, *excitation, *others, *courses]
+        return [level, *excitation, *others, *self.past.natural, *courses]
 
     @property
     def known_names(self) -> list[str]:
@@ -115,26 +109,23 @@ class CountRecipe(Recipe, CountDefinition):
     @property
     def optional_values(self) -> dict[str, Domain]:
         """`past`, which is otherwise zero or the presample's mean."""
-        return {"past": self.past_domain}
+        return {"past": self.past.domain}
 
     def default_priors(self) -> dict[str, Choice]:
         """Return weak priors that follow the scale of the counts."""
-        share = count_priors.USUAL_BASELINE
-        if self.fits_past and not (self.record.series_dims or self.baseline.path):
-            share = count_priors.BASELINE_BESIDE_PAST
-        priors = count_priors.defaults(self.record, self.kernel, bool(self.each_series), share)
+        width = count_priors.USUAL_WIDTH
+        if self.past.is_parameter and not (self.record.series_dims or self.baseline.path):
+            width = count_priors.WIDTH_BESIDE_PAST
+        priors = count_priors.defaults(self.record, self.kernel, bool(self.each_series), width)
         if self.baseline.path:
             priors |= count_priors.SHORT_MEMORY
-        if self.fits_past:
-            priors["past"] = past.default_prior(self.start, share=self.past_domain.upper == 1)
+        priors |= self.past.default_priors()
         return priors | self.baseline.default_priors() | self.nu_course.default_priors()
 
     def uniform_priors(self, best: Values) -> dict[str, Choice]:
         """Return the box, in whichever parametrisation `best` ends with."""
         box = count_priors.uniform_box(best, self.record, self.kernel, bool(self.each_series))
-        if "past" in best:
-            upper = min(2 * max(self.start.level, float(best["past"])), self.past_domain.upper)
-            box["past"] = prior_data("Uniform", lower=0.0, upper=upper)
+        box |= self.past.uniform_priors(best)
         return box | self.baseline.uniform_priors(best) | self.nu_course.uniform_priors(best)
 
     def check(self) -> None:
@@ -153,67 +144,34 @@ class CountRecipe(Recipe, CountDefinition):
         """Name the coefficients that the counts cannot settle, and a start that misleads."""
         data = self.record.values, self.record.presample
         notes = [note for course in self.courses for note in course.terms.notes(*data)]
-        if self.overlooks_past:
-            notes.append(
-                'priors="uniform" keeps the paper\'s empty history, but this series was under way '
-                'before its first count, so nu comes out too low. Give history="ongoing", or '
-                'history="empty" to keep the paper\'s model without this note.'
-            )
-        return notes
+        return [*notes, OVERLOOKED] if self.overlooks_past else notes
 
     # ---- The counts before the first
 
     @cached_property
-    def ongoing(self) -> bool:
-        """Whether the series are taken to have been under way before their first counts."""
-        history = past.check_history(self.stored_history or self.requested_history, self.given)
-        return past.is_ongoing(history, self.record, self.requested == "uniform")
-
-    @cached_property
-    def start(self) -> Start:
-        """How the series begin."""
-        return Start.of(self.record)
-
-    @property
-    def fits_past(self) -> bool:
-        """Whether `past` is a parameter; a presample otherwise settles it."""
-        if not (self.ongoing and self.kernel):
-            return False
-        return "past" in self.given or self.start.presample_mean is None
-
-    @property
-    def settled_past(self) -> float:
-        """The past where it is no parameter and is not given."""
-        return (self.start.presample_mean or 0.0) if self.ongoing else 0.0
+    def past(self) -> Past:
+        """What those are taken to be."""
+        history = self.stored_history or self.requested_history
+        ongoing = is_ongoing(history, self.record, self.requested)
+        pooled = self.family.cap < np.inf
+        start = Start.of(self.record, self.exposure if pooled else None)
+        unsettled = "past" in self.given or start.presample_mean is None
+        is_parameter = ongoing and unsettled and self.kernel is not None
+        return Past(ongoing=ongoing, is_parameter=is_parameter, is_share=pooled, start=start)
 
     @cached_property
     def overlooks_past(self) -> bool:
         """Whether the uniform priors chose an empty history, and the counts speak against it."""
-        if self.ongoing or self.requested_history != "auto" or self.kernel is None:
+        if self.past.ongoing or self.requested_history != "auto" or self.kernel is None:
             return False
         if not seems_under_way(self.record):
             return False
-        with_past = replace(
-            self, requested_history="ongoing", stored_history=None, stored=None
-        ).most_likely
-        return with_past.log_density - self.most_likely.log_density > _TELLING_GAIN
+        with_past = replace(self, requested_history="ongoing", stored_history=None, stored=None)
+        return with_past.most_likely.log_density - self.most_likely.log_density > TELLING_GAIN
 
-    def _effect_of_past(self, values: Mapping[str, Any], xp: Any) -> Any:
-        """Return the effect that `PastAxis` describes."""
-        if self.record.series_dims or self.kernel is None:
-            return USUAL_EFFECT
-        natural, fitted = to_natural(values, xp), self.kernel.fitted
-        weight = fitted.total_weight(natural[self.kernel.parameter], xp) if fitted else 1.0
-        return natural["nu"] * weight**0.5
-
-    def history_line(self) -> str:
-        """Say what the counts before the first are taken to be."""
-        if not self.ongoing:
-            return EMPTY_HISTORY
-        if not self.fits_past:
-            return "history: ongoing; before the first count, x_s is the presample's mean"
-        times = " times its series' early level" if self.record.series_dims else ""
-        return f"history: ongoing; before the first count, x_s is past{times}"
+    @property
+    def _free_past(self) -> Parameter | None:
+        return next((parameter for parameter in self.free if parameter.name == "past"), None)
 
     # ---- Paths
 
@@ -242,9 +200,11 @@ class CountRecipe(Recipe, CountDefinition):
         """Measure the past, and then each path, against what the counts say of it."""
         from senbd_bayes.models.path_coordinates import choose_path_coordinates
 
-        if before := next((p for p in self.free if p.name == "past"), None):
-            effect = self._effect_of_past(values, coordinates.xp)
-            past.choose_past_coordinate(coordinates, before, self.start, effect)
+        if (past := self._free_past) and self.kernel and not self.record.series_dims:
+            natural, fitted = to_natural(values, coordinates.xp), self.kernel.fitted
+            shape = natural[self.kernel.parameter]
+            weight = fitted.total_weight(shape, coordinates.xp) if fitted else 1.0
+            self.past.choose_coordinates(coordinates, past, natural["nu"] * weight**0.5)
             values = values | {"past": coordinates.values.get("past", values["past"])}
 
         def drivers_with(paths: dict[str, Any]) -> Drivers:
@@ -272,10 +232,8 @@ class CountRecipe(Recipe, CountDefinition):
         """What is known, and does not depend on the period."""
         if self.kernel is None:
             return {}
-        constants = {"past_units": self.start.units, "settled_past": np.array(self.settled_past)}
-        if self.kernel.known:
-            constants[self.kernel.parameter] = np.array(self.kernel.known)
-        return constants
+        known = {self.kernel.parameter: np.array(self.kernel.known)} if self.kernel.known else {}
+        return known | self.past.constants
 
     @property
     def known_values(self) -> Values:
@@ -294,10 +252,8 @@ class CountRecipe(Recipe, CountDefinition):
         baseline = self.per_series(values, self.level)
         if "exposure" in values:
             baseline = baseline * values["exposure"]
-        shape = before = 0.0
+        shape = 0.0
         if self.kernel:
-            before = values.get("past", values["settled_past"])
-            before = (before[..., None] * values["past_units"])[..., None]
             shape = values[self.kernel.parameter]
             if self.kernel.fitted and not self.dims(self.kernel.parameter):
                 shape = shape[..., None]
@@ -306,7 +262,7 @@ class CountRecipe(Recipe, CountDefinition):
             self.nu_course.applied(self.per_series(values, "nu"), values, xp),
             shape,
             self.per_series(values, self.family.parameter),
-            past=before,
+            past=self.past.levels(values) if self.kernel else 0.0,
         )
 
     def add_likelihood(self, values: dict[str, Any], xp: Any) -> None:
@@ -343,7 +299,7 @@ class CountRecipe(Recipe, CountDefinition):
         exposure = np.broadcast_to(self.calendar.get("exposure", 1.0), self.record.values.shape)
         if paths and self.baseline.path:
             exposure = exposure * np.exp(np.median(stated["drift"], axis=0))
-        return Background(exposure, terms.design, terms.scales, self.ongoing)
+        return Background(exposure, terms.design, terms.scales, self.past.ongoing)
 
     # ---- Other periods
 
@@ -416,6 +372,9 @@ class CountRecipe(Recipe, CountDefinition):
     def read_mode(self, stated: Values) -> tuple[Values, list[Bound], list[str]]:
         """Add the steady mean, and name the usual bounds."""
         values, bounds = read_count_mode(self, stated, self.public_name(self.level), self.strength)
+        if past := self._free_past:
+            excited = bool(np.any(values[self.strength] >= NEGLIGIBLE))
+            bounds += self.past.bounds(past, values["past"], excited)
         return values, bounds, CountRecipe.doubts(self)
 
     def excitation_formula(self) -> str:
@@ -433,23 +392,25 @@ class CountRecipe(Recipe, CountDefinition):
             lines.append(self.kernel.formula)
             if self.kernel.known:
                 lines.append(f"weights: {', '.join(f'{w:.3g}' for w in self.kernel.known)}")
-            lines.append(self.history_line())
+            lines.append(self.past.equation(bool(self.record.series_dims)))
         return [*lines, *self.baseline.equations(), *self.nu_course.equations()]
 
     def guesses(self) -> list[dict[str, Any]]:
         """Return guesses that differ in the kernel's shape, along which there may be many peaks."""
         means = self.record.means if self.dims(self.level) else self.record.means.mean()
         guess = {self.level: means / 2, "nu": 0.5} if self.kernel else {self.level: means}
-        if self.fits_past:
-            guess["past"] = self.start.level
+        if self.past.is_parameter:
+            guess["past"] = self.past.start.level
         if not (self.kernel and self.kernel.fitted):
             return [guess]
         return [guess | {self.kernel.parameter: shape} for shape in self.kernel.fitted.starts]
 
     def choose_coordinates(self, coordinates: Coordinates, known: dict[str, Any]) -> None:
-        """Let each course choose its own."""
+        """Let each course choose its own. The past of several series waits for no one nu."""
         for course in self.courses:
             course.choose_coordinates(coordinates)
+        if (past := self._free_past) and self.record.series_dims:
+            self.past.choose_coordinates(coordinates, past, USUAL_EFFECT)
 
     # ---- Saving
 
@@ -457,7 +418,7 @@ class CountRecipe(Recipe, CountDefinition):
         """Return the data, the options and the priors."""
         fields, arrays = saved_record(self.record)
         fields |= {"family": self.family.name, "kernel": self.kernel and self.kernel.argument}
-        fields["history"] = "ongoing" if self.ongoing else "empty"
+        fields["history"] = "ongoing" if self.past.ongoing else "empty"
         fields["requested_history"] = self.requested_history
         fields["courses"] = {}
         for course in self.courses:

@@ -56,8 +56,8 @@ class SeriesRecipe(CentredRecipe):
                 "With M0 fixed at 0 only excitation is left: the model needs nu, and exposure, "
                 "covariates, season and drift would have no effect. Free M0, or leave those out."
             )
-        if self.ongoing and self.kernel.fitted:  # It reaches back to the past from every period.
-            return
+        if self.past.ongoing and self.kernel.fitted:
+            return  # Such a kernel reaches back to the past from every period.
         stated = {name: rows[1:] for name, rows in self.trial_values().items()}
         means = np.hstack([means[0, 0] for _, _, means, _ in self.stretches(stated)])
         if (
@@ -87,16 +87,14 @@ class SeriesRecipe(CentredRecipe):
         return [guess | alternatives(guess) for guess in super().guesses()]
 
     def choose_coordinates(self, coordinates: Coordinates, known: dict[str, Any]) -> None:
-        """Move in the mean count and the ratio of excitation to baseline, as the shortcut does.
-
-        The counts fix their mean whatever nu is, which bends (M0, nu) into a narrow curved ridge.
-        """
+        """Move in the mean count and the ratio of excitation to baseline, as the shortcut does."""
         super().choose_coordinates(coordinates, known)
         if not {M0 := self.public_name("M0"), "nu"} <= coordinates.positive:
             return
-        xp, level, ratio = coordinates.xp, coordinates.values[M0], coordinates.values["nu"]
         before = np.nan_to_num(self.record.fed[0], nan=self.record.means[0])
-        before = np.append(self.start.level if self.ongoing else 0, before)[self.record.scored]
+        before = np.append(self.past.start.level if self.past.ongoing else 0, before)[
+            self.record.scored
+        ]
         lagged, starts = before.mean() + 1e-3, [(self.record.means[0], 1.0)]
         if self.baseline.path:  # M0 is then a geometric mean over the periods.
             local = [block.mean() for block in np.array_split(before, -(-before.size // 8))]
@@ -104,9 +102,7 @@ class SeriesRecipe(CentredRecipe):
             # Growth may be the path's, or else that of a nu near 1 on a quiet baseline.
             quiet = min(local) / 2 + 0.1
             starts = [(lagged, 1.0)] * 2 + [(lagged + quiet, lagged / quiet)] * 2
-        baseline = level / (1 + ratio)
-        values = {M0: baseline, "nu": baseline * ratio / coordinates.data(lagged)}
-        coordinates.change(values, xp.log(level) - 2 * xp.log1p(ratio))
+        coordinates.use_level_and_ratios(M0, {"nu": lagged})
         for start, (total, odds) in zip(coordinates.starts, cycle(starts)):
             start |= {M0: total, "nu": odds}
 

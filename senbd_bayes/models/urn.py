@@ -12,7 +12,6 @@ from senbd_bayes.data.alignment import check_future
 from senbd_bayes.data.counts import as_count_table
 from senbd_bayes.data.pool import check_pool, future_pool
 from senbd_bayes.data.record import Record
-from senbd_bayes.data.start import Start
 from senbd_bayes.errors import DataError
 from senbd_bayes.fits.draws import median_and_interval
 from senbd_bayes.fits.protocol import Background, Values
@@ -24,7 +23,6 @@ from senbd_bayes.models.count_recipe import CountRecipe
 from senbd_bayes.models.estimate import Bound
 from senbd_bayes.models.priors import Choice
 from senbd_bayes.process.distributions import FAMILIES
-from senbd_bayes.process.domains import Domain
 from senbd_bayes.process.dynamics import Drivers
 from senbd_bayes.process.kernels import chosen_kernel
 from senbd_bayes.process.kernels.kernel import NEGLIGIBLE, Kernel
@@ -44,7 +42,6 @@ class UrnRecipe(CountRecipe):
     kernel: Kernel
 
     level = "p0"
-    past_domain = Domain("[", 0.0, 1.0, "]")
     interpreted = "Default probability and default correlation"
 
     @property
@@ -75,11 +72,6 @@ class UrnRecipe(CountRecipe):
         return super().uniform_priors(best) | {"p0": whole, "rho": whole}
 
     # ---- The pool
-
-    @cached_property
-    def start(self) -> Start:
-        """How the shares of the pool begin."""
-        return Start.of(self.record, self.exposure)
 
     def relative(self, exposure: np.ndarray | None) -> Values:
         """Return the pool's entry in the calendar, where it stands as it is."""
@@ -183,10 +175,6 @@ class UrnRecipe(CountRecipe):
     def excitation_formula(self) -> str:
         """Write what the past adds to the default probability."""
         return super().excitation_formula().replace("x_s", "(x_s / N_s)")
-
-    def history_line(self) -> str:
-        """Speak of the shares before the first."""
-        return super().history_line().replace("x_s", "x_s / N_s")
 
     def equations(self) -> list[str]:
         """Write the default probability in the place of the mean."""

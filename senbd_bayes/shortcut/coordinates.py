@@ -24,7 +24,7 @@ from senbd_bayes.shortcut.density import (
     stated_vectors,
 )
 from senbd_bayes.shortcut.layout import Structure, past_slot, split_parameters, split_table
-from senbd_bayes.shortcut.past_axis import PastAxis
+from senbd_bayes.shortcut.past_axis import HIGHEST_PAST, PastAxis
 from senbd_bayes.shortcut.states import KERNEL_CODES
 
 _PRECISION = 1e-6  # how near the search goes to an end that it may not touch
@@ -134,6 +134,8 @@ class Space:
         self._axes, rows, past_axis = [], [], None
         for parameter in self._free:
             prior = _standard(parameter)
+            if start and parameter.name == "past" and not parameter.prior:
+                prior = prior._replace(upper=HIGHEST_PAST * start.level)
             columns = (self._slots[parameter.name], prior.lower, prior.upper, sizes[parameter.name])
             prior_terms = prior.terms
             if parameter.name == "past" and parameter.has_pole and not sampling:
@@ -171,7 +173,8 @@ class Space:
         """The coordinates of each target series, if there are several."""
         if self.structure.series == 1:
             return []
-        targets = np.array([i for p in self._free for i in np.nonzero(p.allowed)[0]])
+        # The past belongs to no one series.
+        targets = np.concatenate([np.nonzero(p.allowed)[0] if p.dims else [-1] for p in self._free])
         return [np.flatnonzero(targets == i) for i in range(self.structure.series)]
 
     def _guess(self, shape: float, ratio: float = 1.0) -> dict[str, Any]:
@@ -250,9 +253,9 @@ def _summarise(table: np.ndarray, past: np.ndarray) -> tuple[np.ndarray, np.ndar
     before = np.cumsum(filled, axis=1) - filled
     lagged = before[:, ::-1].copy()
     lagged[:, :first] -= before[:, :first][:, ::-1]
-    lagged = np.pad(lagged, ((0, 0), (0, 1)))
-    lagged += past[:, None] * np.clip(np.arange(1, periods + 2) - first, 0, periods - first)
+    lagged += past[:, None] * np.clip(np.arange(1, periods + 1) - first, 0, None)
     later, earlier = filled[:, 1:], filled[:, :-1]
     jumps = ((later - earlier) ** 2 / (later + earlier + 1)).sum(axis=1) / periods
     # Any positive values give valid coordinates, so a series with no past is no special case.
-    return (lagged + 1e-3) / (periods - first), means, np.maximum(jumps - 1, 0.3)
+    averages = np.column_stack([(lagged + 1e-3) / (periods - first), past])
+    return averages, means, np.maximum(jumps - 1, 0.3)

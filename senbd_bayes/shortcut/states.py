@@ -100,5 +100,5 @@ def rough_average(kind: int, shape: float, lagged: np.ndarray, past: float) -> t
         part = width * ratio * (lagged[int(middle)] - past)
         total, slope, lag = total + part, slope + part * log_slope, lag + width
     share, share_slope = first_share(kind, shape)
-    average = past + share * total
-    return average, share * (share_slope * total + slope) / average
+    whole = total + past / share
+    return share * whole, share_slope * (total / whole) + slope / whole

@@ -21,13 +21,15 @@ SERIES, PERIODS = 3, 9
 @pytest.fixture(scope="module")
 def functions():
     """One graph of the bare operations, which takes inputs of every size, run both ways."""
-    counts, baseline, nu, shares, rates, dispersion, weights = pt.dmatrices(7)
+    counts, baseline, nu, shares, rates, past, dispersion, weights = pt.dmatrices(8)
     edges, strengths, cap, family = pt.lmatrix(), pt.dvector(), pt.dscalar(), pt.lscalar()
     scored = pt.matrix(dtype="bool")
-    recursion = [counts, baseline, nu, shares, rates, edges, strengths, cap]
+    recursion = [counts, baseline, nu, shares, rates, edges, strengths, past, cap]
     means = Means.operation()(*recursion)[0]
     terms = Terms.operation()(family, counts, scored, means, dispersion)[0]
-    slopes = pt.grad((weights * terms).sum(), [baseline, nu, shares, rates, strengths, dispersion])
+    slopes = pt.grad(
+        (weights * terms).sum(), [baseline, nu, shares, rates, strengths, past, dispersion]
+    )
     inputs = [*recursion, family, scored, dispersion, weights]
     return [pytensor.function(inputs, [terms, *slopes], mode=mode) for mode in ("NUMBA", PYTHON)]
 
@@ -45,9 +47,12 @@ def test_the_loops_and_the_scan_agree_in_value_and_gradient(functions, seed):
     counts[rng.random(counts.shape) < 0.2 * (seed % 2)] = np.nan
     lags, states = [(0, 1), (0, 3), (4, 0), (2, 2)][seed // 2 % 4]
     edges = np.array([[0, 2, 2], [1, 0, 1]])[:, : 3 * (seed // 8 > 0)]
+    rates, past = table(states, False), table(1) * 5 * (seed % 3 > 0)
+    # With a past, a kernel's weights must not sum to more than 1.
+    shares = table(lags + states, False) / (lags + 5 * states)
     arguments = (
-        *(counts, table(), table(), table(lags + states, False), table(states, False)),
-        *(edges, rng.random(edges.shape[1]), 4.0 if seed >= 16 else np.inf, seed % 3),
+        *(counts, table(), 4 * table(), shares, rates),
+        *(edges, rng.random(edges.shape[1]), past, 4.0 if seed >= 16 else np.inf, seed % 3),
         ~np.isnan(counts) & (np.arange(PERIODS) >= 2),
         rng.uniform(0.1, 2, (SERIES, PERIODS if seed % 4 == 3 else 1)),
         rng.normal(size=counts.shape),
@@ -79,7 +84,7 @@ def test_each_operation_holds_a_scan_that_numba_never_sees(functions, monkeypatc
 
 def test_inputs_of_the_wrong_length_are_refused(functions):
     one, wrong = np.ones((1, 1)), np.ones((1, 4))
-    coupling = np.zeros((2, 0), dtype=np.int64), np.zeros(0), np.inf
+    coupling = np.zeros((2, 0), dtype=np.int64), np.zeros(0), one, np.inf
     counts = np.ones((1, 5))
     with pytest.raises(ValueError, match="must broadcast against the counts"):
         functions[0](counts, wrong, one, one, one, *coupling, 0, counts > 0, counts, counts)
@@ -102,21 +107,21 @@ def test_the_graph_and_the_arrays_match_scipy_with_gaps_and_a_presample(
     counts[[1, 7, 8]] = np.nan
     scored = ~np.isnan(counts) & (np.arange(20) >= 3)
     baseline, nu, spread = rng.uniform(0.2, 0.9, (3, 20))
-    pool = rng.integers(30, 60, 20) * 1.0
+    pool, past = rng.integers(30, 60, 20) * 1.0, 0.2
     if family == "beta_binomial":
         baseline = baseline / 10
-        p, total = moving_means(counts / pool, baseline, nu, shares), 1 / spread - 1
+        p, total = moving_means(counts / pool, baseline, nu, shares, past), 1 / spread - 1
         law = stats.betabinom(pool.astype(int), p * total, (1 - p) * total)
     else:
         pool, parameter = 1.0, FAMILIES[family].parameter
         given = {parameter: spread} if parameter else {}
-        law = count_law(moving_means(counts, baseline, nu, shares), **given)
+        law = count_law(moving_means(counts, baseline, nu, shares, past), **given)
     expected = np.where(scored, law.logpmf(counts), 0)
 
     model = (
         FAMILIES[family],
         KERNELS[kernel],
-        Drivers(baseline, nu, np.array([shape]), spread, pool=pool),
+        Drivers(baseline, nu, np.array([shape]), spread, pool=pool, past=past),
     )
     graph = period_terms(*model, counts[None], scored[None]).eval(mode=PYTHON)
     np.testing.assert_allclose(graph[0], expected, rtol=1e-6)

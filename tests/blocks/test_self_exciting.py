@@ -2,10 +2,12 @@
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+import xarray as xr
 from oracles import SIGMAS, count_law, moving_means, simulated
 from pymc.logprob.utils import ParameterValueError
 from pytensor.graph import vectorize_graph
@@ -161,3 +163,78 @@ def test_pymcs_optimiser_and_variational_fit():
     assert mode == pytest.approx(exact.x, abs=1e-3)
     # The posterior's standard deviation is about 0.06.
     assert 2 / (1 + np.exp(-fitted.mean.eval(mode=PYTHON)[0])) == pytest.approx(exact.x, abs=0.05)
+
+
+@pytest.mark.parametrize("shape", [(2,), (2, 1)])
+def test_each_series_has_its_past(shape):
+    counts, past = np.stack([COUNTS, COUNTS[::-1]]), np.array([8.0, 400.0])
+    shares = 0.6 * 0.4 ** np.arange(12)
+    means = np.array(
+        [moving_means(x, 3, 0.5, shares, p) for x, p in zip(counts, past, strict=True)]
+    )
+    found = logp(counts, **GIVEN, past=past.reshape(shape))
+    np.testing.assert_allclose(found, count_law(means, 2).logpmf(counts))
+    first = draw(sb.SelfExciting.dist(**GIVEN, past=past.reshape(shape), shape=(2, 3)), 100)[..., 0]
+    assert (abs(first.mean(axis=0) - means[:, 0]) < SIGMAS * np.sqrt(3 * means[:, 0] / 100)).all()
+    with pytest.raises(ParameterValueError):
+        logp(COUNTS, **GIVEN, past=-1.0)
+    with pytest.raises(ValueError, match="past has too many axes"):
+        sb.SelfExciting.dist(**GIVEN, past=np.ones(12), shape=12)
+
+
+DAYS = pd.date_range("2030-01-01", periods=12)
+TWO = pd.DataFrame({"north": COUNTS, "south": COUNTS[::-1]})
+
+
+@pytest.mark.parametrize(
+    ("observed", "dims"),
+    [
+        (TWO.set_axis(DAYS), None),
+        (TWO.set_axis(DAYS.astype(str)).set_axis([1, 2], axis=1), None),
+        (TWO.set_axis(range(1990, 2002)).set_axis([1, 2], axis=1), None),
+        (TWO, None),
+        (TWO.set_axis(["s1", "s2"], axis=1), None),
+        (TWO[["north"]], None),
+        (COUNTS[:, None], None),
+        (xr.DataArray(TWO.to_numpy(), dims=("time", "series")), None),
+        (pl.from_pandas(TWO), None),
+        (TWO.to_numpy(), ("time", "series")),
+    ],
+)
+def test_periods_down_the_rows_are_refused(observed, dims):
+    with pm.Model(), pytest.raises(sb.DataError, match=r"time as the last axis.*frame\.T"):
+        sb.SelfExciting("x", **GIVEN, observed=observed, dims=dims)
+
+
+@pytest.mark.parametrize(
+    "observed",
+    [
+        TWO.T,
+        TWO.set_axis(DAYS).T,
+        TWO.set_axis(DAYS.astype(str)).T.reset_index(drop=True),
+        TWO.T.set_axis([2011, 2012]),
+        pd.DataFrame(TWO.T.to_numpy()).add_prefix("week "),
+    ],
+)
+def test_periods_across_the_columns_are_scored(observed):
+    with pm.Model() as model:
+        sb.SelfExciting("x", **GIVEN, observed=observed)
+    expected = sum(by_scipy(TWO[name], **GIVEN).sum() for name in TWO)
+    assert model.logp().eval(mode=PYTHON) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("missing", [[7, 8], [0, 1], 7, np.zeros(5, dtype=bool)], ids=str)
+def test_missing_takes_a_mask(missing):
+    with pm.Model(), pytest.raises(sb.DataError, match="missing takes a mask"):
+        sb.SelfExciting("x", **GIVEN, missing=missing, observed=COUNTS)
+
+
+def test_a_presample_that_pm_observe_cannot_pass_on_is_kept_or_announced():
+    def observed_later(**start):
+        with pm.Model() as model:
+            sb.SelfExciting("x", **GIVEN, presample=1, shape=3, **start)
+        return pm.observe(model, {"x": [500, 200, 90]})["x"]
+
+    with pytest.warns(sb.ReliabilityWarning, match="cannot keep its presample.*start=counts"):
+        assert draw(observed_later())[0] < 500
+    assert draw(observed_later(start=[500, 200, 90]))[0] == 500

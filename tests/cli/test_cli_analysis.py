@@ -251,3 +251,10 @@ def test_a_long_table_is_a_network_with_an_exposure_for_each_series(senbd):
     expected = sb.forecast(fit, 1, exposure=sizes.loc[2024:].set_axis([2025]), random_seed=1)
     assert [row["mean"] for row in rows] == expected.summary()["mean"].tolist()
     assert "differs between series" in senbd.refuses("fit in.csv --series grade --covariate size")
+
+
+def test_the_history_is_chosen_or_given(senbd):
+    flags = "earthquakes --seed 1 --no-check"
+    assert "past" in senbd(f"fit {flags}")
+    assert "past" not in senbd(f"fit {flags} --history empty").split()
+    assert "history must be" in senbd.refuses(f"fit {flags} --history none")

@@ -160,3 +160,20 @@ def test_a_killed_run_resumes(senbd):
     assert 2 <= summary["resumed"] < summary["series"] == 60
     assert set(kept) < set(OUT.read_bytes().splitlines())
     assert list(results().index) == [f"path_{k}" for k in range(60)]
+
+
+def test_a_file_from_before_there_was_a_past_goes_on_with_empty_histories(senbd):
+    counts = {
+        name: [base + (7 * t) % 11 for t in range(20)] for name, base in (("a", 50), ("b", 90))
+    }
+    pd.DataFrame(counts).to_csv("in.csv", index_label="time")
+    begun = Path(__file__).with_name("batch_version_2.csv").read_bytes()
+    OUT.write_bytes(begun)
+    assert "other settings" in senbd.refuses(f"{BATCH} --history ongoing")
+    senbd(BATCH)
+    assert "begun with empty histories" in senbd.err and OUT.read_bytes().startswith(begun)
+    empty = sb.fit_many(pd.DataFrame(counts), random_seed=1, history="empty", **SAMPLER)
+    assert results().loc["b", "aic"] == pytest.approx(empty.loc["b", "aic"])
+    OUT.unlink()
+    senbd(BATCH)
+    assert (results()["past"] > 0).all()

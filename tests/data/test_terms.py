@@ -95,8 +95,9 @@ def test_what_cannot_be_used_is_refused(options, message):
 
 def test_a_period_that_is_not_scored_needs_no_covariate_or_exposure():
     exposure = pd.Series(np.linspace(1, 2, 60)).shift()
-    lagged = sb.Hawkes(X, covariates=U.shift(), exposure=exposure, presample=1).find_map()
-    filled = sb.Hawkes(X, covariates=U.shift().fillna(3), exposure=exposure.fillna(9), presample=1)
+    start = {"presample": 1, "history": "empty"}
+    lagged = sb.Hawkes(X, covariates=U.shift(), exposure=exposure, **start).find_map()
+    filled = sb.Hawkes(X, covariates=U.shift().fillna(3), exposure=exposure.fillna(9), **start)
     assert lagged.aic == pytest.approx(filled.find_map().aic, abs=1e-4)
 
 

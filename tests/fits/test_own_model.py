@@ -207,3 +207,30 @@ def test_free_replicates_forget_the_observed_counts(sp_counts, sp_fits):
     )
     assert np.corrcoef(step[1:], sp_counts[:-1])[0, 1] > 0.95 and (np.diff(free[:5]) > 0).all()
     assert free[20:].std() < 0.1 * step[20:].std()
+
+
+def test_future_values_go_by_their_dates(mine):
+    def ahead(values, periods):
+        future = {"M0": xr.DataArray(values, {"time": periods})}
+        return sb.forecast(mine, 2, future=future, random_seed=1).paths
+
+    expected = sb.forecast(mine, 2, future={"M0": [5.0, 500.0]}, random_seed=1).paths
+    assert ahead([500.0, 5.0], MONTHS[60:][::-1]).equals(expected)
+    assert ahead([1.0, 5.0, 500.0], MONTHS[59:]).equals(expected)
+    assert ahead([5.0, 500.0], MONTHS[60:].to_timestamp()).equals(expected)
+    with pytest.raises(sb.DataError, match="lacks the period 2006-01"):
+        ahead([5.0, 500.0], MONTHS[:2])
+
+
+def test_the_blocks_past_goes_through_the_fit_and_its_file(tmp_path):
+    with pm.Model() as model:
+        past = pm.Exponential("past", 0.01)
+        sb.SelfExciting("x", 5.0, 0.5, decay=0.9, past=past, observed=COUNTS)
+    draws = xr.Dataset(
+        {"past": (("chain", "draw"), [[40.0, 90.0]])}, {"chain": [0], "draw": [0, 1]}
+    )
+    sb.Fit.from_pymc(model, xr.DataTree.from_dict({"posterior": draws})).save(tmp_path / "fit.nc")
+    loaded = sb.load(tmp_path / "fit.nc")
+    expected = moving_means(COUNTS, 5, 0.5, 0.1 * 0.9 ** np.arange(60), past=90)
+    np.testing.assert_allclose(loaded.components()["mean"][0, 1], expected)
+    assert "history: ongoing" in repr(loaded.model)

@@ -29,6 +29,7 @@ STANDARD = [
     Prior("Uniform", lower=0.1, upper=2),
 ]
 BASELINE = {"season": 6, "covariates": np.linspace(5, 9, 30), "exposure": np.arange(1, 31)}
+ONGOING = {"history": "ongoing"}
 CASES = {
     "default": (sb.SENBD, {}),
     "baseline": (sb.SENBD, BASELINE | {"presample": 3}),
@@ -40,6 +41,14 @@ CASES = {
     "K0 fixed": (sb.SENBD, {"priors": {"K0": 2}}),
     "network": (sb.MultiSENBD, BASELINE | {"edges": [[1, 1, 0], [0, 0, 1], [1, 1, 1]]}),
     "network, power": (sb.MultiHawkes, {"kernel": "power"}),
+    "past": (sb.SENBD, BASELINE | ONGOING),
+    "past, power": (sb.Hawkes, ONGOING | {"kernel": "power"}),
+    "past, uniform": (sb.SENBD, ONGOING | {"priors": "uniform"}),
+    "past, beta": (sb.SENBD, ONGOING | {"priors": {"beta": Prior("Gamma", alpha=2, beta=1)}}),
+    "past with a pole": (sb.SENBD, {"priors": {"past": Prior("Gamma", alpha=0.1, beta=0.01)}}),
+    "past of a presample": (sb.NBINGARCH, ONGOING | {"presample": 2}),
+    "past of a network": (sb.MultiSENBD, ONGOING),
+    "past of a network, power": (sb.MultiHawkes, ONGOING | {"kernel": "power"}),
 } | {str(prior): (sb.SENBD, {"priors": {"nu": prior}}) for prior in STANDARD}
 
 
@@ -49,12 +58,14 @@ def differences(function, point, step=1e-5):
 
 
 @pytest.mark.parametrize("sampling", [True, False])
+@pytest.mark.parametrize("gaps", [True, False])
 @pytest.mark.parametrize("case", CASES)
-def test_value_and_gradient(case, sampling):
+def test_value_and_gradient(case, gaps, sampling):
     model, options = CASES[case]
     rng = np.random.default_rng(1)
     counts = rng.negative_binomial(2, 0.2, (30, 3 if "network" in case else 1)).astype(float)
-    counts[[4, 17], 0] = np.nan
+    if gaps:
+        counts[[4, 17], 0] = np.nan
     spec = model(counts, **options).definition
     space = spec.shortcut(spec.parameters, sampling)
 
@@ -66,6 +77,8 @@ def test_value_and_gradient(case, sampling):
         stated = space.stated(point[None])
         total = next(spec.log_likelihood_blocks(stated)).sum()
         total += sum(p.standard.log_density(stated[p.name][0])[p.allowed].sum() for p in spec.free)
+        if not sampling and any(p.name == "past" and p.has_pole for p in spec.free):
+            total += np.log(stated["past"][0])  # Such a mode is taken in the logarithm.
         return total + sampling * np.linalg.slogdet(differences(free_entries, point))[1]
 
     centre = space.start(space.shapes.starts[0])

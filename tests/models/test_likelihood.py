@@ -40,9 +40,8 @@ def test_any_model_matches_a_slow_loop(model, kernel, seed):
     law = count_law(conditional_means(counts, baseline, branching, **shape), **noise)
     expected = pd.DataFrame(law.logpmf(counts)).iloc[seed:].dropna(how="all").sum(axis=1)
 
-    built = model(
-        counts, kernel=kernel, exposure=exposure, covariates=covariate, season=7.5, presample=seed
-    )
+    baseline = {"exposure": exposure, "covariates": covariate, "season": 7.5}
+    built = model(counts, kernel=kernel, presample=seed, history="empty", **baseline)
     excitation = {} if model is sb.NBD else {"branching" if each else "nu": branching, **shape}
     found = built.log_likelihood(M0=M0, coef=coef, **excitation, **noise)
     assert found.index.equals(expected.index)

@@ -44,7 +44,7 @@ def test_the_reference_maxima(counts, log_likelihoods, estimates):
     found = modes[0].params[["M0", "nu", "decay", "omega"]]
     assert found.tolist() == pytest.approx(estimates, abs=2e-3)
     for model, size, peak in zip(MODELS, (4, 3, 2), log_likelihoods, strict=True):
-        mode = model(counts).find_map()  # The criteria do not depend on the priors.
+        mode = model(counts, history="empty").find_map()  # The criteria ignore the priors.
         assert mode.aic == pytest.approx(2 * size - 2 * peak, abs=2e-3)
         assert mode.bic == pytest.approx(size * np.log(len(counts)) - 2 * peak, abs=2e-3)
 
@@ -141,7 +141,7 @@ def test_no_search_of_scipys_finds_a_higher_peak(seed):
 
 def test_the_map_has_no_jacobian():
     priors = {"M0": Prior("Gamma", alpha=9, beta=2), "L0": Prior("LogNormal", mu=3, sigma=0.2)}
-    mode = sb.SENBD(QUAKES, priors=priors | {"K0": 10, "beta": 1}).find_map()
+    mode = sb.SENBD(QUAKES, priors=priors | {"K0": 10, "beta": 1}, history="empty").find_map()
 
     def cost(point):
         M0, L0 = point

@@ -51,14 +51,14 @@ def ragged(counts):
 
 @pytest.fixture(scope="module")
 def fit(counts):
-    model = sb.Panel(counts, exposure=PEOPLE, neighbours=WEIGHTS)
+    model = sb.Panel(counts, exposure=PEOPLE, neighbours=WEIGHTS, history="ongoing")
     return model.sample(500, tune=300, chains=2, random_seed=1)
 
 
-def slow_terms(ragged, baseline, nu, spread, decay, **dispersion):
+def slow_terms(ragged, baseline, nu, spread, decay, past=0.0, **dispersion):
     fed = ragged.to_numpy().copy()
     fed[:7, 0] = 0
-    means = conditional_means(fed, baseline, branching(nu, spread), decay)
+    means = conditional_means(fed, baseline, branching(nu, spread), decay, past=past)
     return np.nansum(count_law(means, **dispersion).logpmf(ragged.to_numpy()), axis=1)
 
 
@@ -86,7 +86,8 @@ def test_the_likelihood_is_the_formula(ragged, model, name, pooling):
 
 
 def test_the_samplers_density_is_the_posterior_times_the_jacobian(ragged):
-    recipe = sb.Panel(ragged, exposure=PEOPLE, neighbours=WEIGHTS).definition
+    recipe = sb.Panel(ragged, exposure=PEOPLE, neighbours=WEIGHTS, history="ongoing").definition
+    early = ragged.iloc[:5].mean().fillna(0).to_numpy()
     space, rng, gaps = recipe.space("sample"), np.random.default_rng(1), []
     names = [*(p.name for p in recipe.free), *recipe.latents]
     for point in space.starts()[0] + rng.normal(0, 0.7, (4, space.starts()[0].size)):
@@ -97,9 +98,8 @@ def test_the_samplers_density_is_the_posterior_times_the_jacobian(ragged):
         jacobian = np.tensordot([8, -8, -1, 1], moved, 1) / 12e-3
         v = {name: rows[0] for name, rows in stated.items()}
         baseline = np.tile(v["M0"] * (PEOPLE / PEOPLE.mean()).to_numpy(), (30, 1))
-        total = slow_terms(
-            ragged, baseline, v["nu"], v["spread"], v["decay"], omega=v["omega"]
-        ).sum()
+        excitation = v["nu"], v["spread"], v["decay"], v["past"] * early
+        total = slow_terms(ragged, baseline, *excitation, omega=v["omega"]).sum()
         total += sum(p.standard.log_density(v[p.name]) for p in recipe.free)
         for name in ("M0", "nu", "omega"):
             total += stats.lognorm(v[f"{name}_sd"], 0, v[f"{name}_typical"]).logpdf(v[name]).sum()
@@ -117,6 +117,17 @@ def test_partial_pooling_recovers_the_truth(fit):
         assert (abs(mean - truth) < SIGMAS * sd).all(), name
     assert posterior["nu"].std(("chain", "draw")).max() < 0.15
     assert fit.diagnostics.r_hat < 1.1
+
+
+@pytest.mark.parametrize("earlier", [0, 50], ids=["empty", "under way"])
+def test_a_few_series_of_large_counts_sample_well(earlier):
+    matrix = branching(0.5, 0.02)
+    table = simulate_network(100 + earlier, np.full(6, 1e4), matrix, 0.3, 2.0, seed=1)[earlier:]
+    model = sb.Panel(pd.DataFrame(table, columns=NAMES), exposure=1.0, neighbours=WEIGHTS)
+    fit = model.sample(500, chains=2, random_seed=1, progressbar=False)
+    assert fit.diagnostics.r_hat < 1.05 and fit.idata.sample_stats["n_steps"].mean() < 64
+    nu = fit.idata.posterior["nu_typical"]
+    assert abs(nu.mean() - 0.5) < SIGMAS * nu.std()
 
 
 def test_the_network_ratio_decides_steadiness(fit):
@@ -269,7 +280,9 @@ def test_refits_take_series_that_have_not_begun(counts):
 
 def test_many_series_are_checked_against_the_failures_that_chance_gives():
     table = pd.DataFrame(simulate_network(60, 3.0, 0.4 * np.eye(16), 0.0, 3.0, seed=1))
-    model = sb.Panel(table, pooling="complete", priors={"M0": 3, "nu": 0.4, "decay": 0})
+    model = sb.Panel(
+        table, pooling="complete", priors={"M0": 3, "nu": 0.4, "decay": 0}, history="empty"
+    )
     right, wrong = (
         sb.check(
             fit_with_draws(model, omega=np.full(4, omega)), 1, replicates=80, progressbar=False

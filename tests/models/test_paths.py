@@ -90,7 +90,7 @@ def test_the_coordinates_have_the_jacobian_and_the_gradient_of_finite_difference
 @pytest.fixture(scope="module")
 def growing():
     counts = studies.simulate(("growing", 0.0, 0.3), 200, 1000, "moving", np.random.default_rng(1))
-    return sb.SENBD(counts, drift=True, presample=5).sample(**QUICK)
+    return sb.SENBD(counts, drift=True).sample(**QUICK)
 
 
 def test_growth_is_not_taken_for_excitation(growing):
@@ -150,17 +150,6 @@ def test_a_falling_nu_is_recovered_and_a_constant_one_stays_flat(ends):
     found = fit.idata.posterior["nu_t"].median(["chain", "draw"])
     assert abs(found - truth)[studies.PRESAMPLE :].mean() < 0.07
     assert fit.prob_steady == (fit.idata.posterior["nu_t"][..., -1] < 1).mean()
-
-
-def test_a_series_under_way_is_told_of_presample():
-    counts = [900, 950, 880, 910, 940, 905]
-    assert "presample" in sb.SENBD(counts, drift=True).definition.doubts()[0]
-    for model in (
-        sb.SENBD(counts, drift=True, presample=1),
-        sb.NBD(counts, drift=True),
-        sb.SENBD([400, *counts], drift=True),
-    ):
-        assert not model.definition.doubts()
 
 
 @pytest.mark.parametrize(

@@ -38,7 +38,7 @@ def test_default_priors_follow_the_scale_and_leave_room_above_one(sp_counts):
 def test_the_uniform_box_holds_the_maximum(name, model, scale):
     counts = sb.load_dataset(name).iloc[:, 0] * scale
     uniform = model(counts, priors="uniform")
-    boxed = model(counts, priors=uniform.priors).find_map()
+    boxed = model(counts, priors=uniform.priors, history="empty").find_map()
     assert boxed.log_likelihood == pytest.approx(uniform.find_map().log_likelihood, abs=1e-3)
 
 

@@ -23,6 +23,9 @@ CASES = {
     "power": (sb.NBINGARCH, BASELINE | {"kernel": "power"}),
     "truncated": (sb.Hawkes, {"priors": {"nu": Prior("Normal", mu=0.3, sigma=1), "decay": 0.2}}),
     "network": (sb.MultiHawkes, BASELINE),
+    "past": (sb.SENBD, {"history": "ongoing", "kernel": "power"}),
+    "past of a presample": (sb.SENBD, BASELINE | {"history": "ongoing"}),
+    "past of a network": (sb.MultiSENBD, {"history": "ongoing"}),
 }
 # A Weibull of shape 1 is exponential, and only the exponential has a closed form here.
 WEIBULL = {"nu": Prior("Weibull", alpha=1, beta=0.5)}
@@ -30,9 +33,9 @@ WEIBULL = {"nu": Prior("Weibull", alpha=1, beta=0.5)}
 
 def small_model(case):
     model, options = CASES[case]
-    counts = np.random.default_rng(1).poisson(6, (12, 2 if case == "network" else 1)).astype(float)
+    counts = np.random.default_rng(1).poisson(6, (12, 2 if "network" in case else 1)).astype(float)
     counts[4, 0] = np.nan
-    return model(counts, **options)
+    return model(counts, **{"history": "empty"} | options)
 
 
 def assert_same_means(first, second):
@@ -118,7 +121,7 @@ def test_a_custom_prior_gives_the_posterior_of_its_standard_twin(sp_counts):
 
 def test_another_series_or_window_compiles_nothing(sp_counts):
     def work(counts):
-        model = sb.SENBD(counts, priors=WEIBULL)
+        model = sb.SENBD(counts, priors=WEIBULL, history="empty")
         model.find_map()
         sb.lfo(model.sample(random_seed=1, progressbar=False), len(counts) - 2, progressbar=False)
 

@@ -124,8 +124,8 @@ def test_bad_files_get_clear_errors(sp_fits, tmp_path):
 
     path.write_bytes(whole)
     with h5py.File(path, "r+") as file:
-        file.attrs["senbd_bayes_format"] = 3
-    with pytest.raises(sb.DataError, match=r"version 3.*Upgrade"):
+        file.attrs["senbd_bayes_format"] = 99
+    with pytest.raises(sb.DataError, match=r"version 99.*Upgrade"):
         sb.load(path)
 
     sp_fits["nbd"].idata.to_netcdf(tmp_path / "arviz.nc")
@@ -133,6 +133,23 @@ def test_bad_files_get_clear_errors(sp_fits, tmp_path):
     for foreign in (path, tmp_path / "arviz.nc"):
         with pytest.raises(sb.DataError, match="not a fit saved by"):
             sb.load(foreign)
+
+
+@pytest.mark.parametrize(
+    ("name", "history"),
+    [
+        ("version_2/under_way.nc", "empty"),
+        ("version_3/past.nc", "ongoing"),
+        ("version_3/network_past.nc", "ongoing"),
+    ],
+)
+def test_a_saved_fit_opens_with_the_history_that_it_had(name, history):
+    fit = sb.load(VERSION_1.parent / name)
+    assert f"history: {history}" in repr(fit.model) and fit.model.counts.to_numpy().min() >= 10
+    draw = {k: fit.idata.posterior[k][1, 3].to_numpy() for k in fit.model.definition.estimated}
+    stored = fit.idata.log_likelihood["counts"][1, 3]
+    np.testing.assert_allclose(fit.model.log_likelihood(**draw), stored, rtol=1e-9)
+    assert fit.model.definition.window(10).past.ongoing == (history == "ongoing")
 
 
 @pytest.mark.parametrize("kind", ["drift", "panel", "urn", "events"])

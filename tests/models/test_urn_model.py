@@ -192,3 +192,17 @@ def test_a_saved_fit_is_the_same(fit, tmp_path):
     pd.testing.assert_frame_equal(first.summary(), second.summary())
     groups = loaded.with_predictive(1).idata
     assert (groups.prior_predictive["counts"].values <= ISSUERS.to_numpy()).all()
+
+
+@pytest.mark.filterwarnings("ignore::senbd_bayes.errors.DataWarning")
+def test_a_missing_count_in_an_empty_pool_excites_by_its_expected_share():
+    counts, pool = np.array([5, 9, np.nan, 7, 4, 6]), np.array([1e5, 1e5, 0, 1e5, 1e5, 1e5])
+    values = {"p0": 0.01, "nu": 0.8, "decay": 0.0, "rho": 0.0}
+    model = sb.Urn(counts, pool)
+    chances = moving_means(counts / 1e5, 0.01, 0.8, [1.0])
+    expected = stats.binom.logpmf(counts, pool, chances)[pool > 0]
+    np.testing.assert_allclose(model.log_likelihood(**values), expected)
+    fit = fit_with_draws(model, **{name: np.full(400, value) for name, value in values.items()})
+    replicated = fit.with_predictive(1, free=True).idata.posterior_predictive["counts"]
+    free = moving_means(np.full(6, np.nan), 0.01, 0.8, [1.0])
+    assert replicated.sel(time=3).mean() == pytest.approx(1e5 * free[3], rel=0.01)
