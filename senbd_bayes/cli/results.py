@@ -38,6 +38,7 @@ def of_data(model: Model) -> Result:
         "start": format_period(counts.index[0]),
         "end": format_period(counts.index[-1]),
         "missing": counts.isna().to_numpy().sum(),
+        "history": model.definition.history_name,
         "description": model.definition.data_line,
     }
 

@@ -5,9 +5,12 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from senbd_bayes.data.record import Record
+from senbd_bayes.data.time_index import format_period
 
 # From this first count on, a series is taken to have been under way before it.
 UNDER_WAY = 10
+# From about this one on, the lack of a past lowers nu by enough to warn of.
+_LARGE_START = 30
 _EARLY_PERIODS, _NOISE_PERIODS = 5, 40
 
 
@@ -66,13 +69,27 @@ def seems_under_way(record: Record) -> bool:
     return bool((record.values[present, first] >= UNDER_WAY).any())
 
 
+def large_late_starts(record: Record, has_past: np.ndarray) -> dict[str, str]:
+    """Return the first period of each series that begins late, with a large count and no past.
+
+    `has_past` is on (series,).
+    """
+    active = ~np.isnan(record.values)
+    if record.idle is not None:
+        active &= ~record.idle
+    rows, first = np.arange(len(active)), active.argmax(axis=1)
+    large = record.is_scored[rows, first] & (record.values[rows, first] >= _LARGE_START)
+    late = np.flatnonzero(large & (first > 0) & ~has_past)
+    return {str(record.series[row]): format_period(record.index[first[row]]) for row in late}
+
+
 def _first_period(record: Record) -> tuple[int, np.ndarray]:
     """Return the first period with a known count, and the series that do not start late."""
     known = ~np.isnan(record.values)
     first = int(known.any(axis=0).argmax())
     present = known[:, first]
     if record.series_dims and record.idle is not None:
-        present = present & ~record.idle[:, 0]
+        present = present & ~record.idle[:, first]
     return first, present
 
 

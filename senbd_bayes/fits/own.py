@@ -65,6 +65,11 @@ class OwnDefinition(CountDefinition):
         own = {dim: pd.Index(labels, name=dim) for dim, labels in self.labels.items()}
         return {"series": self.record.series} | own | {"time": self.record.index}
 
+    @property
+    def history_name(self) -> str:
+        """It is ongoing if the block was given a past."""
+        return "ongoing" if self.has_past else "empty"
+
     def dims(self, name: str) -> tuple[str, ...]:
         """Return a listed variable's dimensions."""
         return ("time",) if name == "nu_t" else tuple(self.variables.get(name, ()))
@@ -218,7 +223,7 @@ class OwnDefinition(CountDefinition):
         fields, arrays = saved_record(self.record)
         fields |= {"family": self.family.name, "kernel": self.kernel.name}
         fields |= {name: getattr(self, name) for name in _PLAIN}
-        fields["history"] = "ongoing" if self.has_past else "empty"
+        fields["history"] = self.history_name
         return fields | {"edges": self.edges.tolist()}, arrays
 
 

@@ -199,6 +199,11 @@ class CountDefinition(Definition):
     kernel: Kernel | None
     exposure: np.ndarray | None = None
 
+    @property
+    @abstractmethod
+    def history_name(self) -> str:
+        """Whether the history before the first count is "empty" or "ongoing"."""
+
     @abstractmethod
     def drivers(self, stated: Values, periods: slice) -> Drivers:
         """Return the baseline, nu, kernel and dispersion of some of the fitted periods."""

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from senbd_bayes.data.exposure import checked_exposure
-from senbd_bayes.data.notices import notify
+from senbd_bayes.data.notices import listing, notify
 from senbd_bayes.data.record import Record
+from senbd_bayes.data.start import large_late_starts
 from senbd_bayes.data.terms import Terms
 from senbd_bayes.data.time_index import format_period
 from senbd_bayes.models.base import Model
@@ -29,6 +30,15 @@ class CountModel[R: CountRecipe](Model[R]):
                 f"{missing.sum()} of {missing.size} counts are missing, the first at {first}. They "
                 "are left out of the likelihood, and excite later periods by their expected value."
             )
+        if recipe.kernel and recipe.requested_history != "empty":
+            has_past = recipe.past.ongoing & (recipe.past.start.units > 0)
+            if late := large_late_starts(recipe.record, has_past):
+                notify(
+                    "A series that starts late has no past, and a large first count then lowers "
+                    f"its nu. That is so for {listing(list(late))}, the first from "
+                    f"{next(iter(late.values()))}. If it was under way, leave out the periods "
+                    "before that, or fit it on its own."
+                )
 
     @property
     def counts(self) -> pd.Series | pd.DataFrame:

@@ -159,6 +159,11 @@ class CountRecipe(Recipe, CountDefinition):
         is_parameter = ongoing and unsettled and self.kernel is not None
         return Past(ongoing=ongoing, is_parameter=is_parameter, is_share=pooled, start=start)
 
+    @property
+    def history_name(self) -> str:
+        """What the argument `history` came to."""
+        return "ongoing" if self.past.ongoing else "empty"
+
     @cached_property
     def overlooks_past(self) -> bool:
         """Whether the uniform priors chose an empty history, and the counts speak against it."""
@@ -418,7 +423,7 @@ class CountRecipe(Recipe, CountDefinition):
         """Return the data, the options and the priors."""
         fields, arrays = saved_record(self.record)
         fields |= {"family": self.family.name, "kernel": self.kernel and self.kernel.argument}
-        fields["history"] = "ongoing" if self.past.ongoing else "empty"
+        fields["history"] = self.history_name
         fields["requested_history"] = self.requested_history
         fields["courses"] = {}
         for course in self.courses:

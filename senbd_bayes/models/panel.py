@@ -11,7 +11,9 @@ from senbd_bayes.data.notices import listing, notify
 from senbd_bayes.data.record import Record
 from senbd_bayes.models.count_model import CountModel, checked_parts
 from senbd_bayes.models.panel_recipe import PanelRecipe
+from senbd_bayes.models.past import check_history, is_ongoing
 from senbd_bayes.models.pooling import scale, typical
+from senbd_bayes.models.priors import named_in
 from senbd_bayes.models.single import NBINGARCH, SENBD, Hawkes
 from senbd_bayes.process.distributions import FAMILIES
 from senbd_bayes.process.kernels import chosen_kernel
@@ -93,7 +95,9 @@ class Panel(CountModel[PanelRecipe]):
                 f'pooling must be "partial" or "complete", not {pooling!r}. For none, use fit_many.'
             )
         table = as_count_table(counts, several=True, absent=absent, each_alone=False)
-        record = Record(table, presample, ("series",), _before_first_count(table))
+        chosen = "uniform" if isinstance(priors, str) and priors == "uniform" else named_in(priors)
+        ongoing = is_ongoing(check_history(history), Record(table), chosen)
+        record = Record(table, presample, ("series",), _before_first_count(table, ongoing))
         moving = nu_covariates, nu_season, drift, nu_drift
         parts = checked_parts(
             record, history, exposure, covariates, season, harmonics, *moving, strict=True
@@ -129,8 +133,11 @@ class Panel(CountModel[PanelRecipe]):
         return super().log_likelihood(**dict.fromkeys(idle, 1.0) | parameters)
 
 
-def _before_first_count(table: pd.DataFrame) -> np.ndarray | None:
+def _before_first_count(table: pd.DataFrame, ongoing: bool) -> np.ndarray | None:
+    """Mark the periods before each series that starts late has begun."""
     waiting = np.logical_and.accumulate(table.isna().to_numpy().T, axis=1)
     if empty := [str(name) for name in table.columns[waiting[:, -1]]]:
         notify(f"There is no count at all for {listing(empty)}, which only the others describe.")
+    if ongoing:  # Blank rows at the top make no series late, but are missing counts like any other.
+        waiting[~waiting[:, waiting.all(axis=0).argmin()]] = False
     return waiting if waiting.any() else None

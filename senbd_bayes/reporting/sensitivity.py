@@ -44,6 +44,9 @@ def power_scaling(fit: Fit) -> pd.DataFrame | None:
         return None
     terms = fit.idata["log_prior"].data_vars.values()
     log_prior = np.sum([term.to_numpy().reshape(*shape, -1).sum(axis=2) for term in terms], axis=0)
+    if any(parameter.name == "past" and parameter.has_pole for parameter in spec.free):
+        # The least power would change such a density utterly, but not that of the logarithm.
+        log_prior = log_prior + np.log(fit.draws.stated["past"]).reshape(shape)
     draws = _estimated(fit, fit.draws.named)
     if draws.empty or np.ptp(log_prior) < 1e-9:
         return None

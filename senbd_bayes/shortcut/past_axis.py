@@ -21,8 +21,8 @@ from senbd_bayes.process.jit import inlined
 # It stands in where no one parameter is nu.
 USUAL_EFFECT = 0.5
 # The likelihood can keep rising as nu nears 0 and the past grows, which then fits the first count
-# alone. Its maximum is sought up to this multiple of the early level.
-HIGHEST_PAST = 30.0
+# alone. Its maximum is sought up to this multiple of the early level, beyond any default prior.
+HIGHEST_PAST = 1000.0
 # A past of zero lies this many units from the centre at most, which a search can still cover.
 _SHARPEST = 100.0
 

@@ -255,6 +255,7 @@ def test_a_long_table_is_a_network_with_an_exposure_for_each_series(senbd):
 
 def test_the_history_is_chosen_or_given(senbd):
     flags = "earthquakes --seed 1 --no-check"
-    assert "past" in senbd(f"fit {flags}")
-    assert "past" not in senbd(f"fit {flags} --history empty").split()
+    assert "past" in senbd(f"fit {flags}").split()
+    assert senbd.json(f"fit {flags}")["data"]["history"] == "ongoing"
+    assert senbd.json(f"fit {flags} --history empty")["data"]["history"] == "empty"
     assert "history must be" in senbd.refuses(f"fit {flags} --history none")

@@ -9,6 +9,7 @@ from scipy import optimize, stats
 
 import senbd_bayes as sb
 from senbd_bayes.evaluation.fair_terms import term_blocks
+from senbd_bayes.reporting.sensitivity import SENSITIVE, power_scaling
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::senbd_bayes.errors.DataWarning"),
@@ -108,6 +109,26 @@ def test_a_panels_past_reaches_the_neighbours_but_not_from_a_late_series():
     np.testing.assert_allclose(found, np.nansum(count_law(means).logpmf(counts), axis=1))
 
 
+def test_a_blank_first_row_leaves_a_panel_its_past():
+    counts = pd.DataFrame({"a": [np.nan, 30, 20, 25, 28, 22], "b": [np.nan, 40, 31, 35, 38, 36]})
+    found = sb.Panel(counts, sb.Hawkes, "complete").log_likelihood(**GIVEN, past=1)
+    means = conditional_means(counts, 3, 0.6 * np.eye(2), 0.4, past=[25, 36])
+    np.testing.assert_allclose(found, count_law(means).logpmf(counts).sum(axis=1)[1:])
+
+
+@pytest.mark.parametrize("model", [sb.Panel, sb.MultiSENBD])
+def test_a_large_series_that_starts_late_is_named(model):
+    counts = pd.DataFrame({"a": under_way(12), "b": [np.nan, np.nan, *under_way(10)]})
+    with pytest.warns(sb.DataWarning) as caught:
+        model(counts)
+        model(counts, history="empty")
+        model(counts, presample=3)
+    (late,) = (str(each.message) for each in caught if "starts late" in str(each.message))
+    assert "for 'b', the first from 2." in late
+    with pytest.warns(sb.DataWarning, match="starts late.*from 1"):
+        sb.SENBD([0, *counts["a"]], exposure=[0] + [1] * 12)
+
+
 def test_the_urns_past_is_a_share_of_the_pool():
     counts, pool = np.array([14, 9, 20, 11, 25, 16]), np.arange(200, 500, 50)
     model = sb.Urn(counts, pool, priors={"rho": 0})
@@ -170,9 +191,15 @@ def test_the_plain_call_recovers_nu_where_an_empty_history_does_not(fit):
 @short_runs
 def test_a_series_that_begins_from_nothing_keeps_its_nu():
     model = sb.SENBD(simulated(200, **TRUTH | {"M0": 4000.0}))
-    posterior = model.sample(random_seed=1, progressbar=False).idata.posterior
-    assert posterior["past"].median() < 400
-    assert posterior["nu"].median() == pytest.approx(0.6, abs=0.05)
+    fitted = model.sample(random_seed=1, progressbar=False)
+    assert fitted.idata.posterior["past"].median() < 400
+    assert fitted.idata.posterior["nu"].median() == pytest.approx(0.6, abs=0.05)
+    assert power_scaling(fitted).loc["omega", "prior"] < SENSITIVE
+
+
+def test_the_maximum_of_the_likelihood_is_no_lower_than_the_modes():
+    mode = sb.SENBD([1000, *under_way(M0=4)]).find_map()
+    assert mode.max_log_likelihood >= mode.log_likelihood
 
 
 def test_under_a_prior_with_a_pole_the_mode_is_taken_in_the_logarithm():

@@ -12,6 +12,8 @@ from senbd_bayes.reporting.wording import number
 
 # Past these the second lag weighs under 0.001 of the first, and all values fit alike.
 _UNMEASURABLE = {"beta": 7, "gamma": 10}
+# A series that began from nothing has draws of its past as small as 1e-60.
+_NO_PAST = 1e-9
 _UNBOUNDED = ("K0", "L0", "beta", "gamma", "size")
 MEANINGS = {
     "nu": "branching ratio ν",
@@ -98,5 +100,7 @@ def _mode(estimate: MapEstimate, name: str, label: str) -> str:
 
 
 def _value(name: str, value: float) -> str:
+    if name == "past" and value < _NO_PAST:
+        return "about 0"
     limit = _UNMEASURABLE.get(name, np.inf)
     return f"over {limit}" if value > limit else number(value)
