@@ -32,8 +32,8 @@ def _coverage(each: Callable) -> Iterator[str]:
 
 
 def _starts(each: Callable) -> Iterator[str]:
-    table = intervals.rates(intervals.covers_any_start, intervals.STARTS, [200], 400, each)
-    title = "The same by start, nu, decay and mean count, 400 data sets a row"
+    table = intervals.rates(intervals.covers_any_start, intervals.STARTS, [200], 300, each)
+    title = "The same by start, nu, decay and mean count, 300 data sets a row"
     yield f"{title}\n{table.round(3).to_string()}"
 
 

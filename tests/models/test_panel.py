@@ -253,9 +253,9 @@ def test_a_panel_is_scored_and_split_into_parts(fit, counts):
     baseline = np.tile(draw["M0"].to_numpy() * (PEOPLE / PEOPLE.mean()).to_numpy(), (120, 1))
     matrix = branching(draw["nu"].to_numpy(), draw["spread"].item())
     np.testing.assert_allclose(parts["baseline"], baseline)
-    np.testing.assert_allclose(
-        parts["mean"], conditional_means(counts, baseline, matrix, draw["decay"].item())
-    )
+    past = draw["past"].item() * counts.iloc[:5].mean().to_numpy()
+    means = conditional_means(counts, baseline, matrix, draw["decay"].item(), past=past)
+    np.testing.assert_allclose(parts["mean"], means)
 
 
 def test_a_panel_has_predictive_groups(fit):

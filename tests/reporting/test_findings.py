@@ -66,6 +66,7 @@ def test_a_close_rival_gets_its_nu_quoted(sp_analysis, sp_fits):
 def test_no_excitation_is_said_plainly(quick_fit, quick_analysis):
     # A high count always comes before a low one, so nu is most likely at zero.
     counts = np.random.default_rng(0).poisson(np.tile([15, 3], 30))
+    counts[0] = 9  # With a past, a long memory could stand for the baseline, whatever nu is.
     fits = {"senbd": quick_fit(sb.SENBD, counts), "nbd": quick_fit(sb.NBD, counts)}
     analysis = quick_analysis(fits)
     found = findings(analysis)
