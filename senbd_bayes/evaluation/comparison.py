@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import arviz_stats
 import numpy as np
@@ -12,7 +12,7 @@ from arviz_stats.utils import ELPDData
 
 from senbd_bayes.errors import DataError
 from senbd_bayes.evaluation import leave_future_out
-from senbd_bayes.evaluation.criteria import MAX_TERM_VARIANCE, waic_and_loo
+from senbd_bayes.evaluation.criteria import MAX_TERM_VARIANCE, Waic, waic_and_loo
 from senbd_bayes.fits.estimate import Criteria
 from senbd_bayes.fits.fit import Fit, draws_of
 from senbd_bayes.inference.seeds import Seed
@@ -159,11 +159,13 @@ def _contrasts(results: dict[str, ELPDData]) -> dict[str, np.ndarray]:
 def criteria_doubts(fit: Fit, results: Mapping[str, ELPDData], criteria: Criteria) -> list[str]:
     """Return a sentence for each reason to doubt a fit's criteria."""
     doubts = list(fit.diagnostics.problems)
-    if (psis := results["loo"]).warning:
-        count = int((psis.pareto_k > psis.good_k).sum())
+    # A fitted past follows the first count, so that one term is nearly always doubtful.
+    judged = slice(1 if "past" in fit.draws.definition.estimated else 0, None)
+    psis = results["loo"]
+    if count := int((psis.pareto_k[judged] > psis.good_k).sum()):
         periods = "1 period" if count == 1 else f"{count} periods"
         doubts.append(f"LOO is unreliable: Pareto k is above {psis.good_k:.2g} in {periods}.")
-    if results["waic"].warning:
+    if cast(Waic, results["waic"]).is_doubtful(judged):
         doubts.append(f"WAIC is unreliable: a term's variance is above {MAX_TERM_VARIANCE}.")
     if "lfo" in results and results["lfo"].warning:
         doubts.append("LFO is unreliable: some refits sampled badly.")

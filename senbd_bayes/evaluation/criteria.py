@@ -27,6 +27,11 @@ class Waic(ELPDData):
     """WAIC in the shape of ArviZ's results."""
 
     _kind: ClassVar[str] = "waic"
+    _variances: np.ndarray
+
+    def is_doubtful(self, terms: slice) -> bool:
+        """Return whether any of some terms has too high a variance."""
+        return bool((self._variances[terms] > MAX_TERM_VARIANCE).any())
 
 
 def _by_period(draws: Draws, values: np.ndarray) -> xr.DataArray:
@@ -70,7 +75,7 @@ def waic(fit: Fit) -> Waic:
 
 def _waic(draws: Draws, lpd: np.ndarray, p_i: np.ndarray) -> Waic:
     warning = bool((p_i > MAX_TERM_VARIANCE).any())
-    return Waic(**_totals(draws, lpd - p_i, p_i), warning=warning, good_k=np.nan)
+    return Waic(**_totals(draws, lpd - p_i, p_i), warning=warning, good_k=np.nan, _variances=p_i)
 
 
 def _arviz_loo(terms: np.ndarray, shape: tuple[int, int], efficiency: float) -> list[np.ndarray]:

@@ -249,6 +249,14 @@ def test_the_check_allows_for_the_past_even_without_excitation(fit):
     assert row["observed"] == table.loc["nu", "observed"] and not row["passed"]
 
 
+@short_runs
+def test_the_first_term_alone_puts_no_doubt_on_the_criteria(fit):
+    assert "unreliable" not in sb.compare({"plain": fit}).loc["plain", "warnings"]
+    spiked = fit.model.counts.mask(lambda counts: counts.index == 30, 2000)[:60]
+    doubtful = sb.SENBD(spiked).sample(random_seed=1, progressbar=False, target_accept=0.95)
+    assert "WAIC is unreliable" in sb.compare({"spiked": doubtful}).loc["spiked", "warnings"]
+
+
 def test_the_filter_of_a_still_path_gives_the_plain_terms():
     counts = pd.DataFrame({"a": under_way(12), "b": under_way(12, seed=2)})
     weights = pd.DataFrame([[0, 1], [0.5, 0]], counts.columns, counts.columns)
