@@ -38,7 +38,7 @@ test-lowest: $(READY)
 	$(BIN)/uv pip compile --quiet pyproject.toml --python .venv-lowest --resolution lowest \
 		--only-binary :all: --no-header --no-annotate > .venv-lowest/bounds.txt
 	$(BIN)/uv pip install --quiet --python .venv-lowest --constraints .venv-lowest/bounds.txt \
-		--editable '.[dev]'
+		--compile-bytecode --editable '.[dev]'
 	.venv-lowest/bin/pytest -q -n 2 --dist loadfile --no-loadscope-reorder -W ignore::DeprecationWarning $(TESTS)
 
 notebooks: $(READY)

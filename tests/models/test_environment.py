@@ -16,6 +16,15 @@ from senbd_bayes.inference import optimiser, sampler
 from senbd_bayes.process import jit
 
 
+@pytest.fixture
+def ctrl_c():
+    """A shell starts background jobs with SIGINT ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("ctrl_c")
 @pytest.mark.parametrize(
     "priors", [None, {"nu": Prior("Weibull", alpha=1, beta=0.5)}], ids=["shortcut", "PyMC route"]
 )
