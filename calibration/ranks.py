@@ -73,8 +73,6 @@ SHORTCUT = {
     "NBD": Case(sb.NBD, "M0 omega", {}),
     "two series": Case(sb.MultiSENBD, "M0 branching decay omega", {}, 2),
     "NB-INGARCH": Case(sb.NBINGARCH, "M0 nu decay inverse_size", {}),
-    "a past": Case(sb.SENBD, f"{_USUAL} past", {}),
-    "a past, maybe none": Case(sb.SENBD, _USUAL, {}, priors={"past": MOSTLY_NO_PAST}),
 }
 CASES = SHORTCUT | {
     "drift": Case(sb.SENBD, f"{_USUAL} drift_sd", {"drift": True}, 1, 200),
@@ -84,6 +82,8 @@ CASES = SHORTCUT | {
     "event times": Case(
         sb.ContinuousSENBD, "theta0 nu tau omega", {"start": 0, "end": PERIODS}, 1, 200
     ),
+    "a past": Case(sb.SENBD, f"{_USUAL} past", {}),
+    "a past, maybe none": Case(sb.SENBD, _USUAL, {}, priors={"past": MOSTLY_NO_PAST}),
     "a past and a drift": Case(sb.SENBD, f"{_USUAL} past drift_sd", {"drift": True}, 1, 200),
     "a past in an urn": Case(
         sb.Urn,

@@ -36,7 +36,7 @@ def test_p_values_at_the_maximum_match_an_independent_run_of_300(sp_counts, mode
 
 
 def test_exploded_replicates_are_counted_and_kept():
-    model = sb.SENBD(simulated(200, M0=5, nu=0.5, omega=2))
+    model = sb.SENBD(simulated(200, M0=5, nu=0.5, omega=2), history="empty")
     draws = {"M0": np.full(4, 5.0), "decay": np.zeros(4), "omega": np.full(4, 2.0)}
     fit = fit_with_draws(model, nu=np.array([0.5, 0.5, 0.5, 3]), **draws)
     with pytest.warns(sb.ReliabilityWarning, match="25 of 100 replicates exploded"):

@@ -99,7 +99,8 @@ def test_too_little_to_score_and_no_fit():
 
 def test_the_other_series_excitation_is_known(monkeypatch):
     table = pd.DataFrame(np.random.default_rng(0).poisson(8, (30, 2)), columns=["a", "b"])
-    fit = fitted(table, sb.MultiHawkes, priors={"decay": 0}, edges=[[True, True], [True, False]])
+    edges = [[True, True], [True, False]]
+    fit = fitted(table, sb.MultiHawkes, priors={"decay": 0}, edges=edges, history="empty")
     calls = []
 
     def spy(counts, **given):

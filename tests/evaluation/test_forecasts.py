@@ -47,7 +47,9 @@ def test_each_step_has_its_exact_distribution(model, noise, shape):
         pd.Series(rng.normal(2, 1, 33), MONTHS),
     )
     kernel = "power" if "gamma" in shape else "exponential"
-    built = model(COUNTS, kernel=kernel, exposure=exposure, covariates=rate, season=12)
+    built = model(
+        COUNTS, kernel=kernel, exposure=exposure, covariates=rate, season=12, history="empty"
+    )
     nu, coef, angle = (
         0 if model is sb.NBD else 0.6,
         np.array([0.3, 0.5, -0.2]),

@@ -27,10 +27,17 @@ def fit(request):
     if request.param == "panel":
         near = pd.DataFrame(1 - np.eye(2), COUNTS.columns, COUNTS.columns)
         people = pd.Series(PEOPLE, COUNTS.columns)
-        model = sb.Panel(COUNTS, pooling="complete", exposure=people, neighbours=near, presample=1)
+        model = sb.Panel(
+            COUNTS,
+            pooling="complete",
+            exposure=people,
+            neighbours=near,
+            presample=1,
+            history="empty",
+        )
         level, others = LEVELS, {"nu": 0.4, "spread": 0.1, "decay": 0.3, "omega": 1.0}
     else:
-        model, level = sb.MultiSENBD(COUNTS, presample=1), np.outer(LEVELS, PEOPLE)
+        model, level = sb.MultiSENBD(COUNTS, presample=1, history="empty"), np.outer(LEVELS, PEOPLE)
         others = {"branching": BRANCHING, "decay": [0.3, 0.3], "omega": [1.0, 1.0]}
     rows = {name: np.repeat([value], 400, axis=0) for name, value in others.items()}
     return fit_with_draws(model, M0=level, **rows)

@@ -39,7 +39,7 @@ def test_edges_fixed_values_priors_and_likelihoods(k):
             "omega": vector,
             "M0": Prior("HalfNormal", sigma=sigma, dims="series"),
         }
-        model = sb.MultiSENBD(COUNTS, edges=edges, priors=priors)
+        model = sb.MultiSENBD(COUNTS, edges=edges, priors=priors, history="empty")
         return repr(model), model.log_likelihood(M0=vector, branching=matrix, decay=0.3).tolist()
 
     vector = shuffled(VECTOR)[k % 4]

@@ -127,7 +127,7 @@ def test_exposure_halves_nu():
 def test_no_search_of_scipys_finds_a_higher_peak(seed):
     rng = np.random.default_rng(seed)
     counts = simulated(40, seed, M0=rng.uniform(1, 9), nu=rng.random(), decay=rng.random(), omega=2)
-    model = sb.SENBD(counts)
+    model = sb.SENBD(counts, history="empty")
 
     def cost(vector):
         stated = dict(zip(("M0", "nu", "decay", "omega"), vector[:, None], strict=True))

@@ -57,7 +57,11 @@ def test_terms_on_nu_reach_scipys_maximum_and_carry_on():
     counts, t = simulated(80, M0=4, nu=0.6, omega=2), np.arange(82)
     rain = 1000 + 50 * np.cos(t)
     model = sb.NBINGARCH(
-        counts, nu_season=12, nu_covariates={"rain": rain[:80]}, priors={"decay": 0}
+        counts,
+        nu_season=12,
+        nu_covariates={"rain": rain[:80]},
+        priors={"decay": 0},
+        history="empty",
     )
     design = np.array([rain - rain[:80].mean(), np.sin(np.pi * t / 6), np.cos(np.pi * t / 6)])
 

@@ -74,7 +74,7 @@ def test_the_likelihood_is_the_formula(ragged, model, name, pooling):
         "exposure": exposure.iloc[:, ::-1],
         "neighbours": WEIGHTS.iloc[::-1, [2, 0, 1, 5, 4, 3]],
     }
-    panel = sb.Panel(ragged, model, pooling, season=13, presample=2, **shuffled)
+    panel = sb.Panel(ragged, model, pooling, season=13, presample=2, **shuffled, history="empty")
     angle, dispersion = 2 * np.pi * np.arange(30)[:, None] / 13, {name: noise} if name else {}
     baseline = M0 * exposure.to_numpy() / exposure.to_numpy().mean()
     baseline = baseline * np.exp(0.4 * np.sin(angle) - 0.2 * np.cos(angle))
@@ -143,7 +143,14 @@ def test_the_network_ratio_decides_steadiness(fit):
 
 def test_a_moving_nu_is_that_of_the_typical_series_and_ends_in_the_last_period(counts):
     push = pd.DataFrame({"push": np.linspace(-1, 1, 120)}, counts.index)
-    model = sb.Panel(counts, sb.Hawkes, neighbours=WEIGHTS, nu_covariates=push, priors={"decay": 0})
+    model = sb.Panel(
+        counts,
+        sb.Hawkes,
+        neighbours=WEIGHTS,
+        nu_covariates=push,
+        priors={"decay": 0},
+        history="empty",
+    )
     one = {name: TRUTH[name] for name in ("M0", "nu", "spread")} | {"nu_coef": [0.7]}
     one |= {"M0_typical": 2.0, "M0_sd": 0.3, "nu_typical": 0.4, "nu_sd": 0.2}
     fit = fit_with_draws(model, **{name: np.array([value] * 8) for name, value in one.items()})
@@ -178,7 +185,9 @@ def test_sparse_iteration_agrees_with_dense_algebra(shape):
 
 
 def test_a_forecast_is_joint_and_carries_a_constant_exposure_on(counts):
-    model = sb.Panel(counts, pooling="complete", exposure=PEOPLE, neighbours=WEIGHTS)
+    model = sb.Panel(
+        counts, pooling="complete", exposure=PEOPLE, neighbours=WEIGHTS, history="empty"
+    )
     values = {"M0": 2.0, "nu": 0.2, "spread": 0.6, "decay": 0.0, "omega": 2.0}
     fit = fit_with_draws(model, **{name: np.full(4000, value) for name, value in values.items()})
     paths = sb.forecast(fit, 2, random_seed=1).paths

@@ -48,7 +48,10 @@ def test_the_reference_maxima(fixed, peak, estimates):
 @pytest.mark.parametrize("pool", [10**7, 10**9, 10**12])
 def test_a_large_pool_is_senbd(pool):
     counts = simulated(200, M0=5, nu=0.6, decay=0.4, omega=2)
-    urn, limit = sb.Urn(counts, pool).find_map(), sb.SENBD(counts).find_map()
+    urn, limit = (
+        sb.Urn(counts, pool, history="empty").find_map(),
+        sb.SENBD(counts, history="empty").find_map(),
+    )
     assert urn.max_log_likelihood == pytest.approx(limit.max_log_likelihood, abs=1e-3)
     assert urn.log_likelihood == pytest.approx(limit.log_likelihood, abs=1e-3)
     scaled = urn.params[["p0", "rho", "nu"]] * [pool, pool, 1]
