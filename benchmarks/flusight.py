@@ -68,6 +68,7 @@ def forecast_week(counts: pd.DataFrame, population: pd.Series, random_seed: int)
             nu_season=YEAR,
             nu_covariates=burden.iloc[:-HORIZONS],
             nu_drift="reverting",
+            history="empty",  # The presample carries nearly all that the kernel remembers.
             presample=PRESAMPLE,
         )
         fit = panel.sample(random_seed=rng, **SAMPLER)

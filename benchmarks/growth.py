@@ -18,13 +18,13 @@ from calibration import moving_baselines, panels
 
 def _series(periods: int, kernel: str, **shape: float) -> sb.SENBD:
     process = sb.DiscreteProcess(M0=5, nu=0.7, omega=6, **shape)
-    return sb.SENBD(process.simulate(periods, random_seed=1), kernel=kernel)
+    return sb.SENBD(process.simulate(periods, random_seed=1), kernel=kernel, history="empty")
 
 
 def _drift(periods: int) -> sb.SENBD:
     rng = np.random.default_rng(1)
     counts = moving_baselines.simulate(("growing", 0.6, 0.3), periods, 10, "moving", rng)
-    return sb.SENBD(counts, drift=True, presample=5)
+    return sb.SENBD(counts, drift=True, presample=5, history="empty")
 
 
 def _urn(periods: int) -> sb.Urn:

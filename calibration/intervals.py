@@ -34,21 +34,22 @@ def _simulate(parameters: dict, periods: int, number: int) -> np.ndarray:
 
 def covers(nu: float, periods: int, number: int) -> dict[str, float]:
     """Say where the truth lies against SE-NBD's 90% interval of nu."""
-    return _judged(_simulate(TRUTHS["SE-NBD"] | {"nu": nu}, periods, number), nu, number)
+    counts = _simulate(TRUTHS["SE-NBD"] | {"nu": nu}, periods, number)
+    return _judged(sb.SENBD(counts, history="empty"), nu, number)
 
 
 def covers_any_start(case: tuple[str, float, float, int], periods: int, number: int) -> dict:
-    """Do the same for a series of `STARTS`. One that is under way is cut from a longer one."""
+    """Do the same with no options, for one of `STARTS`; a series under way is cut from another."""
     start, nu, decay, mean = case
     process = sb.DiscreteProcess(M0=mean * (1 - nu), nu=nu, decay=decay, omega=2)
     earlier = EARLIER_PERIODS if start == "under way" else 0
     rng = np.random.default_rng([STARTS.index(case), number])
     counts = process.simulate(earlier + periods, random_seed=rng)[0].to_numpy()
-    return _judged(counts[earlier:], nu, number)
+    return _judged(sb.SENBD(counts[earlier:]), nu, number)
 
 
-def _judged(counts: np.ndarray, nu: float, number: int) -> dict[str, float]:
-    spec = sb.SENBD(counts).definition
+def _judged(model: sb.SENBD, nu: float, number: int) -> dict[str, float]:
+    spec = model.definition
     draws = spec.sample(number, SAMPLER).stated["nu"]
     lower, median, upper = np.quantile(draws, [0.05, 0.5, 0.95])
     return {
@@ -67,7 +68,9 @@ def chooses(truth: str, periods: int, number: int) -> dict[str, float]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", sb.ReliabilityWarning)  # The runs are short on purpose.
         fits = {
-            name: model(counts).sample(random_seed=number, progressbar=False, **SAMPLER)
+            name: model(counts, history="empty").sample(
+                random_seed=number, progressbar=False, **SAMPLER
+            )
             for name, model in MODELS.items()
         }
         first = max(periods // 2, periods - 50)
