@@ -102,7 +102,8 @@ def test_standard_priors_mean_what_they_do_in_pymc(prior):
 @pytest.mark.parametrize("gamma", [1.001, 1.5, 3, 8, 29])
 def test_the_coarser_power_law_keeps_the_likelihood(gamma, periods):
     counts = np.random.default_rng(1).negative_binomial(2, 0.2, periods) + 1
-    model = sb.SENBD(counts, kernel="power", priors={"gamma": gamma, "nu": 0.8, "omega": 3})
+    priors = {"gamma": gamma, "nu": 0.8, "omega": 3}
+    model = sb.SENBD(counts, kernel="power", priors=priors, history="empty")
     best = model.definition.most_likely
     exact = model.log_likelihood(M0=best.values["M0"]).sum()
     assert best.log_density == pytest.approx(exact, rel=1e-8)
