@@ -36,7 +36,9 @@ test-wheel: $(READY)
 test-lowest: $(READY)
 	$(BIN)/uv venv --quiet --clear --seed --python $(BIN)/python .venv-lowest
 	$(BIN)/uv pip compile --quiet pyproject.toml --python .venv-lowest --resolution lowest \
-		--only-binary :all: --no-header --no-annotate > .venv-lowest/bounds.txt
+		--only-binary :all: --no-header --no-annotate > .venv-lowest/oldest.txt
+	@# Jupyter and hatchling, which the tests run, need these two newer.
+	grep -vE '^(six|packaging)==' .venv-lowest/oldest.txt > .venv-lowest/bounds.txt
 	$(BIN)/uv pip install --quiet --python .venv-lowest --constraints .venv-lowest/bounds.txt \
 		--compile-bytecode --editable '.[dev]'
 	.venv-lowest/bin/pytest -q -n 2 --dist loadfile --no-loadscope-reorder -W ignore::DeprecationWarning $(TESTS)
