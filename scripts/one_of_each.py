@@ -1,4 +1,4 @@
-"""Fit one model of each kind with the installed package, and take each through a fit's life."""
+"""Fit one model of each kind with the installed package, and save, load and forecast it."""
 
 import sys
 import time
@@ -53,8 +53,6 @@ def main() -> None:
         print(f"{name:18} nu {nu:.2f}  {time.perf_counter() - start:5.1f} s", flush=True)
         if abs(nu - (0 if name == "NBD" else NU)) > 0.35 or not ahead.total().median() > 0:
             raise SystemExit(f"{name} went wrong:\n{loaded}\n{ahead}")
-        if name == "SE-NBD":
-            sb.report(loaded, "report.html")
     print(f"All ran under Python {sys.version.split()[0]}.")
 
 
