@@ -26,7 +26,7 @@ def measure(size: str) -> None:
     series, periods, changed = SIZES[size]
     arguments, truth = simulate(series, periods, 1, **changed)
     panel = sb.Panel(**arguments)
-    panel.definition.space("sample")
+    panel.spec.space("sample")
     wall, cpu = time.perf_counter(), time.process_time()
     fit = panel.sample(random_seed=1, progressbar=False)
     wall, cpu = time.perf_counter() - wall, time.process_time() - cpu

@@ -49,8 +49,8 @@ def covers_any_start(case: tuple[str, float, float, int], periods: int, number: 
 
 
 def _judged(model: sb.SENBD, nu: float, number: int) -> dict[str, float]:
-    spec = model.definition
-    draws = spec.sample(number, SAMPLER).stated["nu"]
+    spec = model.spec
+    draws = spec.sample(number, SAMPLER).sampled["nu"]
     lower, median, upper = np.quantile(draws, [0.05, 0.5, 0.95])
     return {
         "covered": lower <= nu <= upper,

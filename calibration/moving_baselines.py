@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.signal import lfilter
 
-from senbd_bayes.process.rivals import weigh_excitation
+from senbd_bayes.verdict.weighing import weigh_excitation
 
 BURN_IN = 50
 

@@ -46,8 +46,8 @@ def recovers(case: str, number: int) -> dict[str, float]:
     """Return the errors of the medians, and how often 90% intervals cover."""
     series, periods, changed = CASES[case]
     arguments, truth = simulate(series, periods, [periods, number], **changed)
-    recipe = sb.Panel(**arguments).definition
-    draws, row = recipe.derive(recipe.sample(number, SAMPLER).stated), {}
+    spec = sb.Panel(**arguments).spec
+    draws, row = spec.derive(spec.sample(number, SAMPLER).sampled), {}
     for name in ("nu", "nu_typical", "nu_network", "M0", "omega", "decay", "spread"):
         if name in truth:
             lower, median, upper = np.quantile(draws[name], [0.05, 0.5, 0.95], axis=0)
@@ -58,7 +58,7 @@ def recovers(case: str, number: int) -> dict[str, float]:
     if case == "short":
         counts = arguments["counts"]
         alone = {
-            k: np.median(sb.SENBD(counts[name]).definition.sample(number, SAMPLER).stated["nu"])
+            k: np.median(sb.SENBD(counts[name]).spec.sample(number, SAMPLER).sampled["nu"])
             for k, name in enumerate(counts)
             if counts[name].any()
         }

@@ -17,11 +17,12 @@ from pymc_extras.prior import Prior
 from scipy import stats
 
 import senbd_bayes as sb
+from senbd_bayes.aliases import Values
 from senbd_bayes.fits.predictive import replicates
-from senbd_bayes.fits.protocol import CountDefinition, Values
-from senbd_bayes.models.recipe import Recipe
-from senbd_bayes.models.single import SeriesRecipe
-from senbd_bayes.shortcut.coordinates import Space
+from senbd_bayes.fits.spec import CountSpec
+from senbd_bayes.models.series import SeriesSpec
+from senbd_bayes.models.spec import BuiltInSpec
+from senbd_bayes.precompiled.posterior import PrecompiledPosterior
 
 PERIODS, KEPT, THINNING, BINS = 60, 99, 10, 10
 # The chance that a correct sampler fails any of one model's tests.
@@ -97,32 +98,34 @@ CASES = SHORTCUT | {
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class CountedTwice(SeriesRecipe):
+class CountedTwice(SeriesSpec):
     """A likelihood that is wrong on purpose: every period counts twice."""
 
-    def shortcut(self, parameters: list, sampling: bool) -> Space:
+    def shortcut(self, parameters: list, sampling: bool) -> PrecompiledPosterior:
         """Double the weights of the terms."""
         table = super().shortcut(parameters, sampling).table * [[1], [2], [1]]
-        return Space(self.family, self.kernel, table, parameters, np.empty(0), sampling)
+        return PrecompiledPosterior(
+            self.family, self.kernel, table, parameters, np.empty(0), sampling
+        )
 
 
-def _recipe(case: str, data: Any) -> Recipe:
+def _spec(case: str, data: Any) -> BuiltInSpec:
     model, names, options, *_ = CASES[case]
     priors = {name: PRIORS[name] for name in names.split()} | {**CASES[case].priors}
     # The model must be the one that made the data, whatever its first count.
     if model is not sb.ContinuousSENBD and "past" not in priors:
         options = options | {"history": "empty"}
     with warnings.catch_warnings(action="ignore", category=sb.DataWarning):
-        return model(data, priors=priors, **options).definition
+        return model(data, priors=priors, **options).spec
 
 
 @cache
-def _blank(case: str) -> Recipe:
+def _blank(case: str) -> BuiltInSpec:
     """Return the model of any data, whose values play no part."""
     values = np.arange(1.0, PERIODS + 1) % 7 + 1
     if CASES[case].model is sb.ContinuousSENBD:
-        return _recipe(case, np.arange(0.5, PERIODS))
-    return _recipe(case, pd.DataFrame(dict.fromkeys(range(CASES[case].series), values)))
+        return _spec(case, np.arange(0.5, PERIODS))
+    return _spec(case, pd.DataFrame(dict.fromkeys(range(CASES[case].series), values)))
 
 
 @cache
@@ -131,9 +134,9 @@ def _prior_draws(case: str, batch: int, attempt: int) -> Values:
     return _blank(case).draw_prior(_BATCH, rng)
 
 
-def _simulate(blank: Recipe, truth: Values, rng: np.random.Generator) -> Any:
+def _simulate(blank: BuiltInSpec, truth: Values, rng: np.random.Generator) -> Any:
     """Return data; None if a model would refuse it. That choice leaves the ranks uniform."""
-    if isinstance(blank, CountDefinition):
+    if isinstance(blank, CountSpec):
         counts = replicates(blank, truth, rng).counts[0]
         return pd.DataFrame(counts.T) if counts.max() < 1e9 and counts.any(axis=1).all() else None
     process = sb.ContinuousProcess(**{name: rows.item() for name, rows in truth.items()})
@@ -154,15 +157,15 @@ def one_data_set(case: str, number: int, wrong: bool) -> dict[str, int]:
         truth = {name: rows[[row]] for name, rows in _prior_draws(case, batch, attempt).items()}
         if (data := _simulate(_blank(case), truth, rng)) is not None:
             break
-    recipe = fitted = _recipe(case, data)
+    spec = fitted = _spec(case, data)
     if wrong:
-        fitted = CountedTwice(**{one.name: getattr(recipe, one.name) for one in fields(recipe)})
+        fitted = CountedTwice(**{one.name: getattr(spec, one.name) for one in fields(spec)})
     seed = int(rng.integers(2**31))
-    draws = fitted.sample(seed, {"draws": KEPT * THINNING, "chains": 1}).stated
+    draws = fitted.sample(seed, {"draws": KEPT * THINNING, "chains": 1}).sampled
     both = {name: np.concatenate([truth[name], draws[name][::THINNING]]) for name in truth}
-    others = {f"last {name}": both[name][:, -1] for name in recipe.paths}
-    others["log-likelihood"] = sum(part.sum(axis=1) for part in recipe.log_likelihood_blocks(both))
-    ranks = recipe.entries({name: (rows[1:] < rows[0]).sum(axis=0) for name, rows in both.items()})
+    others = {f"last {name}": both[name][:, -1] for name in spec.paths}
+    others["log-likelihood"] = sum(part.sum(axis=1) for part in spec.log_likelihood_blocks(both))
+    ranks = spec.entries({name: (rows[1:] < rows[0]).sum(axis=0) for name, rows in both.items()})
     ranks |= {name: (rows[1:] < rows[0]).sum() for name, rows in others.items()}
     return {name: int(rank) for name, rank in ranks.items()}
 

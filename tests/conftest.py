@@ -30,10 +30,12 @@ def scans_stay_in_python():
     """PyTensor would spend minutes in g++ on the small scans that run outside Numba."""
     import pytensor
 
-    from senbd_bayes.blocks.looped import Looped
+    from senbd_bayes.backend.ops import NumbaOp
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Looped, "make_thunk", pytensor.config.change_flags(cxx="")(Looped.make_thunk))
+        patch.setattr(
+            NumbaOp, "make_thunk", pytensor.config.change_flags(cxx="")(NumbaOp.make_thunk)
+        )
         yield
 
 

@@ -63,6 +63,6 @@ def fit_with_draws(model, **draws):
 
     count = len(next(iter(draws.values())))
     statistics = {"diverging": np.zeros((4, count // 4), dtype=bool)}
-    stated = model.definition.with_fixed(draws, count)
+    sampled = model.spec.with_fixed(draws, count)
     settings = {"chains": 4, "tune": 500, "random_seed": 1}
-    return sb.Fit(model, inference_data(model.definition, Sample(stated, statistics, settings)))
+    return sb.Fit(model, inference_data(model.spec, Sample(sampled, statistics, settings)))

@@ -11,11 +11,12 @@ import pytest
 import senbd_bayes as sb
 
 PACKAGE = Path(__file__).parent.parent / "senbd_bayes"
-LAYERS = [
-    *("errors", "data", "files", "process", "blocks", "inference", "shortcut", "fits", "models"),
-    *("storage", "evaluation", "batch", "reporting", "cli"),
+FOLDERS = [
+    *("data", "readers", "backend", "core", "processes", "distributions", "inference"),
+    *("precompiled", "fits", "models", "evaluation", "verdict", "batch", "reporting", "cli"),
 ]
-MAY_USE_PYMC = {"blocks", "inference", "fits", "models"}
+LAYERS = ["aliases", "errors", *FOLDERS]
+MAY_USE_PYMC = {"backend", "distributions", "inference", "fits", "models"}
 # Private by their spelling only, or the one way into a library.
 NOT_OURS = {"_replace", "_asdict", "_fields", "_cache", "_exit"}
 
@@ -74,7 +75,7 @@ def test_a_layer_imports_only_from_those_before_it(layer):
 
 
 def test_every_folder_is_a_layer():
-    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(LAYERS[1:])
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(FOLDERS)
 
 
 def test_there_is_no_circle_of_imports():
@@ -88,7 +89,7 @@ def test_nothing_reads_anothers_private_names():
     assert list(private_reads(ast.parse("self._a + fit._b"))) == ["fit._b"]
 
 
-def test_the_shortcut_never_imports_pymc():
+def test_the_precompiled_route_never_imports_pymc():
     code = (
         "import sys, senbd_bayes as sb; sb.SENBD([3, 5, 9, 4, 6, 2, 8]).find_map(); "
         "assert not {'pymc', 'pytensor'} & sys.modules.keys()"

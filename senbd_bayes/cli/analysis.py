@@ -13,14 +13,14 @@ from senbd_bayes.cli.results import Result
 from senbd_bayes.cli.study import Study, is_fit, prepare
 from senbd_bayes.errors import DataError
 from senbd_bayes.evaluation import checks, comparison, forecasts
-from senbd_bayes.evaluation.excitation import excitation
 from senbd_bayes.evaluation.refits import check_min_observations
 from senbd_bayes.fits.draws import NEEDS_COUNTS
 from senbd_bayes.fits.fit import Fit
-from senbd_bayes.fits.protocol import CountDefinition
+from senbd_bayes.fits.spec import CountSpec
 from senbd_bayes.reporting.analysis import Analysis, analyse, featured
 from senbd_bayes.reporting.findings import findings, risk
 from senbd_bayes.reporting.outlook import held_pool
+from senbd_bayes.verdict.excitation import excitation
 
 _MIN_OBSERVATIONS = 20
 
@@ -107,7 +107,7 @@ def forecast(
         raise ValueError("--exceed must be a number, not nan.")
     study = prepare(sources, fitting, outlook.future, every=False)
     future, seed = study.future(outlook, required=True), study.seed(seed)
-    output = check_hub(hub, study.inputs, next(iter(study.models.values())).definition)
+    output = check_hub(hub, study.inputs, next(iter(study.models.values())).spec)
     fits = {study.label(name): fitted for name, fitted in study.fits(seed).items()}
     first, *others = fits.values()
     ahead = forecasts.forecast(fits if others else first, **future, random_seed=seed)
@@ -162,7 +162,7 @@ def _opening(study: Study, seed: int) -> Result:
 def _rank(study: Study, ranking: Ranking, seed: int) -> tuple[dict[str, Fit], pd.DataFrame]:
     window = _MIN_OBSERVATIONS if ranking.min_observations is None else ranking.min_observations
     if ranking.lfo:
-        if not isinstance(first := next(iter(study.models.values())).definition, CountDefinition):
+        if not isinstance(first := next(iter(study.models.values())).spec, CountSpec):
             raise ValueError(f"--lfo cannot be used. {NEEDS_COUNTS}")
         check_min_observations(first, window)
     else:

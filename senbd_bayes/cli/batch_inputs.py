@@ -13,7 +13,7 @@ from senbd_bayes.cli.inputs import (
 )
 from senbd_bayes.cli.options import Format, Modelling, Selection
 from senbd_bayes.errors import DataError
-from senbd_bayes.files.reading import read_many
+from senbd_bayes.readers.counts import read_many
 
 
 class Entry(NamedTuple):

@@ -11,19 +11,18 @@ from typing import Any
 import numpy as np
 
 from senbd_bayes import __version__
-from senbd_bayes.batch.many import ASSUMED_WORKERS, fit_rows
-from senbd_bayes.batch.series_row import Job, rehearse
+from senbd_bayes.batch.many import ASSUMED_WORKERS, Job, fit_rows, rehearse
 from senbd_bayes.cli import files, terminal
 from senbd_bayes.cli.batch_inputs import Entry, read_entries
 from senbd_bayes.cli.building import ONE_MODEL, model_names, model_options
 from senbd_bayes.cli.ledger import Ledger, open_ledger
 from senbd_bayes.cli.options import Format, Modelling, Sampler, Selection
 from senbd_bayes.cli.study import is_fit
+from senbd_bayes.core.arguments import integer_seed
 from senbd_bayes.errors import DataError
-from senbd_bayes.inference.progress import progress_bar
-from senbd_bayes.inference.seeds import integer_seed
-from senbd_bayes.models.catalogue import MODELS
-from senbd_bayes.models.single import SeriesModel
+from senbd_bayes.inference.sampling import progress_bar
+from senbd_bayes.models.loading import MODELS
+from senbd_bayes.models.series import SeriesModel
 
 _SECONDS_BETWEEN_LINES = 5
 _CONNECT_SECONDS = 10

@@ -11,12 +11,12 @@ from senbd_bayes.cli.inputs import read_data, read_times
 from senbd_bayes.cli.options import Fitting, Modelling
 from senbd_bayes.cli.series_tables import read_edges, read_neighbours
 from senbd_bayes.errors import DataWarning
-from senbd_bayes.models.base import Model
-from senbd_bayes.models.catalogue import MODELS
 from senbd_bayes.models.events import EventModel
-from senbd_bayes.models.multi import NetworkModel
+from senbd_bayes.models.loading import MODELS
+from senbd_bayes.models.model import Model
+from senbd_bayes.models.network import NetworkModel
 from senbd_bayes.models.panel import Panel
-from senbd_bayes.models.single import NBD, SeriesModel
+from senbd_bayes.models.series import NBD, SeriesModel
 from senbd_bayes.models.urn import Urn
 
 ONE_MODEL = "This command takes one --model. To rank several, use senbd compare."
@@ -166,7 +166,7 @@ def _build(
     # Each model takes the fixed parameters that it has: NBD has no decay, and Hawkes no omega.
     fixed = options.pop("priors")
     with warnings.catch_warnings(action="ignore", category=DataWarning):
-        known = {n: _model(n, data, options, alone, panel).definition.known_names for n in names}
+        known = {n: _model(n, data, options, alone, panel).spec.known_names for n in names}
     every = list(dict.fromkeys(key for keys in known.values() for key in keys))
     if unknown := [key for key in fixed if key not in every]:
         raise ValueError(f"No model has a parameter {unknown[0]!r}; they have {', '.join(every)}.")

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 from senbd_bayes.cli.results import Result
 from senbd_bayes.cli.terminal import heading, say, table, with_flags
-from senbd_bayes.evaluation.verdict_words import HEADLINES
+from senbd_bayes.verdict.excitation import HEADLINES
 
 # Rows for more series than this are left to --json.
 _MOST_SERIES = 10

@@ -15,8 +15,8 @@ from senbd_bayes.cli.inputs import (
 from senbd_bayes.cli.options import Fitting, Outlook
 from senbd_bayes.data.time_index import future_index
 from senbd_bayes.errors import DataError
-from senbd_bayes.files.reading import read_numbers
-from senbd_bayes.models.count_recipe import CountRecipe
+from senbd_bayes.models.counts import BuiltInCountSpec
+from senbd_bayes.readers.counts import read_numbers
 
 _HORIZON = 5
 
@@ -24,25 +24,25 @@ _HORIZON = 5
 def read_future(
     outlook: Outlook,
     fitting: Fitting,
-    recipes: Sequence[CountRecipe],
+    recipes: Sequence[BuiltInCountSpec],
     pool: pd.Series | None,
     required: bool,
 ) -> dict[str, Any]:
     """Return them, checked against the models. With no file of it, the `pool` stays as it ended."""
     horizon, modelling = outlook.horizon or _HORIZON, fitting.modelling
     covariates: dict[str, list[str]] = {}
-    for course in (course for recipe in recipes for course in recipe.courses):
+    for course in (course for spec in recipes for course in spec.courses):
         for name in course.terms.covariate_names:
             names = covariates.setdefault(course.named("covariates"), [])
             names += [name] * (name not in names)
     values: dict[str, Any] = {} if pool is None else {"at_risk": pool.iloc[-1]}
-    exposed = [recipe for recipe in recipes if "exposure" in recipe.future_needs]
-    needs_exposure = any(not _is_pool(recipe, pool) for recipe in exposed)
+    exposed = [spec for spec in recipes if "exposure" in spec.future_needs]
+    needs_exposure = any(not _is_pool(spec, pool) for spec in exposed)
     # A panel carries on an exposure that has never changed, unless the file has a new one.
     renewed = bool(
         outlook.future and modelling.exposure and not Path(modelling.exposure[0]).is_file()
     )
-    renewed &= any(recipe.exposure is not None for recipe in recipes)
+    renewed &= any(spec.exposure is not None for spec in recipes)
     if not (exposed or renewed or covariates or values or modelling.at_risk):
         outlook.refuse("on a model without exposure or covariates", keep=["horizon"])
     if outlook.future is None:
@@ -58,27 +58,27 @@ def read_future(
         raise DataError(
             f"Name the column of {outlook.future} that holds the exposure with --exposure."
         )
-    if modelling.exposure and all(recipe.exposure is None for recipe in recipes):
+    if modelling.exposure and all(spec.exposure is None for spec in recipes):
         raise DataError("--exposure has no effect on a fit without exposure. Leave it out.")
     if not (columns := column_names(exposure, covariates, modelling.at_risk)):
         raise DataError(f"Name the column of {outlook.future} that holds the pool with --at-risk.")
-    counts = recipes[0].record.counts
+    counts = recipes[0].data.counts
     index = future_index(counts.index, horizon)
     try:
         frame = _read(outlook.future, columns, fitting, index)
         values |= baseline_options(frame, exposure, covariates, counts.columns, modelling.at_risk)
         known = {"exposure": values.get("at_risk")} | values
-        for recipe in recipes:
-            recipe.future_values(index, {name: known.get(name) for name in recipe.future_needs})
+        for spec in recipes:
+            spec.future_values(index, {name: known.get(name) for name in spec.future_needs})
     except DataError as error:
         raise DataError(f"In --future {outlook.future}: {error}") from None
     return {"horizon": horizon, **values}
 
 
-def _is_pool(recipe: CountRecipe, pool: pd.Series | None) -> bool:
-    if pool is None or recipe.exposure is None:
+def _is_pool(spec: BuiltInCountSpec, pool: pd.Series | None) -> bool:
+    if pool is None or spec.exposure is None:
         return False
-    return bool((recipe.exposure[:, -1] == pool.iloc[-1]).all())
+    return bool((spec.exposure[:, -1] == pool.iloc[-1]).all())
 
 
 def _read(path: Path, columns: list[str], fitting: Fitting, index: pd.Index) -> pd.DataFrame:

@@ -6,22 +6,21 @@ from pathlib import Path
 
 from senbd_bayes.cli import files
 from senbd_bayes.cli.options import Hub
+from senbd_bayes.data.storage import replace_file
 from senbd_bayes.data.time_index import future_index
-from senbd_bayes.data.writing import replace_file
-from senbd_bayes.evaluation.forecast_result import Forecast
-from senbd_bayes.evaluation.hub import last_days
-from senbd_bayes.fits.protocol import CountDefinition, Definition
+from senbd_bayes.evaluation.forecast_result import Forecast, last_days
+from senbd_bayes.fits.spec import CountSpec, ModelSpec
 
 
-def check_hub(hub: Hub, inputs: list[Path | None], definition: Definition) -> Path | None:
+def check_hub(hub: Hub, inputs: list[Path | None], spec: ModelSpec) -> Path | None:
     """Return the file to write, if one was asked for and the model's periods have dates."""
     if hub.hub is None:
         hub.refuse("without --hub")
         return None
     if not hub.target:
         raise ValueError("--hub needs --target, the hub's name for what is counted.")
-    if isinstance(definition, CountDefinition):
-        periods = definition.record.index
+    if isinstance(spec, CountSpec):
+        periods = spec.data.index
         last_days(periods, future_index(periods, 1))
     return files.check_output(hub.hub, inputs)
 

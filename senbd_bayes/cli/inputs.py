@@ -15,9 +15,9 @@ from senbd_bayes.cli.series_tables import read_sizes
 from senbd_bayes.data.binning import bin_events
 from senbd_bayes.data.datasets import DATASETS
 from senbd_bayes.errors import DataError
-from senbd_bayes.files.events import read_event_table
-from senbd_bayes.files.reading import read_columns
-from senbd_bayes.files.window import Window
+from senbd_bayes.readers.counts import read_columns
+from senbd_bayes.readers.events import read_event_table
+from senbd_bayes.readers.times import Window
 
 
 def reading_options(form: Format) -> dict[str, Any]:

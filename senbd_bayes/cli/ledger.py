@@ -9,8 +9,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from senbd_bayes.data.time_text import MONTHS
-from senbd_bayes.data.writing import is_held, replace_file
+from senbd_bayes.data.storage import is_held, replace_file
+from senbd_bayes.data.text import MONTHS
 from senbd_bayes.errors import DataError
 
 _VERSION = 2
@@ -60,7 +60,7 @@ class Ledger:
             self._read(records[0], records[1:])
 
     def _read(self, header: list[str], records: list[list[str]]) -> None:
-        for stamp in {record[-1] for record in records} - {FORMAT}:
+        for stamp in {data[-1] for data in records} - {FORMAT}:
             if found := re.fullmatch(r"senbd-batch-(\d+)", stamp):
                 raise DataError(
                     f"{self.path} has the format {stamp}, and this version writes {FORMAT}. "
@@ -69,12 +69,12 @@ class Ledger:
         if header[0] != "series" or header[-len(STAMPS) :] != STAMPS:
             raise self._foreign
         self.header = header
-        for record in records:
-            name = record[0].removeprefix("'")
-            whole = len(record) == len(header) and record[-1] == FORMAT
-            if not whole or name in self.rows or not record[-len(STAMPS)].isdecimal():
+        for data in records:
+            name = data[0].removeprefix("'")
+            whole = len(data) == len(header) and data[-1] == FORMAT
+            if not whole or name in self.rows or not data[-len(STAMPS)].isdecimal():
                 raise self._foreign
-            self.rows[name] = dict(zip(header, record, strict=True))
+            self.rows[name] = dict(zip(header, data, strict=True))
 
     def begin(self, columns: list[str], names: Iterable[str]) -> None:
         """Drop a half-written last line, and write the header if there is none."""

@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from senbd_bayes.data.event_record import EventRecord
+from senbd_bayes.data.events import EventData
 from senbd_bayes.data.time_index import format_period
 from senbd_bayes.evaluation.checks import Check
-from senbd_bayes.evaluation.excitation import Excitation
 from senbd_bayes.evaluation.forecast_result import Forecast
 from senbd_bayes.fits.fit import Fit
-from senbd_bayes.models.base import Model
+from senbd_bayes.models.model import Model
 from senbd_bayes.reporting.analysis import has_branching, mode_of
+from senbd_bayes.verdict.excitation import Excitation
 
 type Result = dict[str, Any]
 
@@ -26,20 +26,20 @@ def records(table: pd.DataFrame) -> list[Result]:
 
 def of_data(model: Model) -> Result:
     """Describe the counts, or the events."""
-    record = model.definition.record
-    if isinstance(record, EventRecord):
-        start, end = map(format_period, record.window)
-        window = {"start": start, "end": end, "unit": record.unit, "description": str(record)}
-        return {"events": record.total} | window
-    counts = record.counts
+    data = model.spec.data
+    if isinstance(data, EventData):
+        start, end = map(format_period, data.window)
+        window = {"start": start, "end": end, "unit": data.unit, "description": str(data)}
+        return {"events": data.total} | window
+    counts = data.counts
     return {
         "series": [str(name) for name in counts.columns],
         "periods": len(counts),
         "start": format_period(counts.index[0]),
         "end": format_period(counts.index[-1]),
         "missing": counts.isna().to_numpy().sum(),
-        "history": model.definition.history_name,
-        "description": model.definition.data_line,
+        "history": model.spec.history_name,
+        "description": model.spec.data_line,
     }
 
 
@@ -50,10 +50,10 @@ def of_posterior(fit: Fit, checked: Check | None) -> Result:
         "model": fit.model.title,
         "nu": dict(zip(_QUANTILES, nu, strict=True)),
         "nu_moves": "nu_t" in fit.draws.named,
-        "nu_name": fit.draws.definition.nu_name,
+        "nu_name": fit.draws.spec.nu_name,
         "prob_steady": fit.prob_steady,
         "steadiness_caveat": fit.draws.steadiness_caveat,
-        "meaning": fit.draws.definition.interpret(fit.draws.named),
+        "meaning": fit.draws.spec.interpret(fit.draws.named),
         "diagnostics": fit.diagnostics._asdict() | {"problems": fit.diagnostics.problems},
         "check": checked and _of_check(checked),
     }
@@ -81,14 +81,14 @@ def _of_check(checked: Check) -> Result:
 
 def of_parameters(fit: Fit) -> Result:
     """Give each parameter's posterior beside its MAP."""
-    best, summary, definition = mode_of(fit), fit.summary(), fit.draws.definition
+    best, summary, spec = mode_of(fit), fit.summary(), fit.draws.spec
     parameters: dict[str, Result] = {name: {} for name in summary.index}
     varying = {
         name: rows for name, rows in fit.draws.named.items() if name in fit.idata["posterior"]
     }
     for key, level in _QUANTILES.items():
         values = {name: np.quantile(rows, level, axis=0) for name, rows in varying.items()}
-        for name, value in definition.entries(values).items():
+        for name, value in spec.entries(values).items():
             parameters[name][key] = value
     modes = best.params.to_dict() if best else {}
     for name, row in summary[["mean", "sd", "r_hat", "ess_bulk", "ess_tail"]].iterrows():

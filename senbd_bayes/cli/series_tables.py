@@ -4,10 +4,9 @@ from pathlib import Path
 
 import pandas as pd
 
-from senbd_bayes.data.notices import listing
-from senbd_bayes.errors import DataError
-from senbd_bayes.files.loading import load_grid
-from senbd_bayes.files.names import name_key
+from senbd_bayes.errors import DataError, listing
+from senbd_bayes.readers.cells import name_key
+from senbd_bayes.readers.files import load_grid
 
 _TRUTH = {"1": True, "true": True, "0": False, "false": False}
 

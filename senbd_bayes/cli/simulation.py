@@ -5,9 +5,9 @@ from pathlib import Path
 
 from senbd_bayes.cli import files, terminal
 from senbd_bayes.cli.options import Process
-from senbd_bayes.data.writing import replace_file
-from senbd_bayes.inference.seeds import integer_seed
-from senbd_bayes.process.discrete import DiscreteProcess
+from senbd_bayes.core.arguments import integer_seed
+from senbd_bayes.data.storage import replace_file
+from senbd_bayes.processes.discrete import DiscreteProcess
 
 
 def simulate(

@@ -13,16 +13,16 @@ from senbd_bayes.cli.files import locate
 from senbd_bayes.cli.future import read_future
 from senbd_bayes.cli.options import Fitting, Outlook
 from senbd_bayes.cli.terminal import note, shows_bars
-from senbd_bayes.data.netcdf import is_netcdf
+from senbd_bayes.core.arguments import integer_seed
+from senbd_bayes.core.simulation import check_size
+from senbd_bayes.data.storage import is_netcdf
 from senbd_bayes.errors import DataError
 from senbd_bayes.evaluation.comparison import why_unranked
 from senbd_bayes.fits.fit import Fit
-from senbd_bayes.inference.seeds import integer_seed
-from senbd_bayes.models.base import Model
-from senbd_bayes.models.count_recipe import CountRecipe
-from senbd_bayes.models.urn import UrnRecipe
-from senbd_bayes.process.simulation import check_size
-from senbd_bayes.storage.loading import load
+from senbd_bayes.models.counts import BuiltInCountSpec
+from senbd_bayes.models.loading import load
+from senbd_bayes.models.model import Model
+from senbd_bayes.models.urn import UrnSpec
 
 
 @dataclass(frozen=True)
@@ -51,11 +51,9 @@ class Study:
         if not self.saved:  # The sheet is that of the counts' workbook.
             fitting = replace(fitting, format=replace(fitting.format, sheet=None))
         # The inputs of someone's own PyMC model are not columns of a file.
-        recipes = [
-            m.definition for m in self.models.values() if isinstance(m.definition, CountRecipe)
-        ]
+        recipes = [m.spec for m in self.models.values() if isinstance(m.spec, BuiltInCountSpec)]
         if outlook.horizon and recipes:
-            check_size(self._paths(), outlook.horizon * len(recipes[0].record.series))
+            check_size(self._paths(), outlook.horizon * len(recipes[0].data.series))
         return read_future(outlook, fitting, recipes, self.pool, required)
 
     def _paths(self) -> int:
@@ -90,7 +88,7 @@ def prepare(sources: list[str], fitting: Fitting, future: Path | None, every: bo
     if all(map(is_fit, paths)):
         saved = _load(sources, paths, fitting, future)
         models = {name: fit.model for name, fit in saved.items()}
-        urns = [m.definition for m in models.values() if isinstance(m.definition, UrnRecipe)]
+        urns = [m.spec for m in models.values() if isinstance(m.spec, UrnSpec)]
         pool = pd.Series(urns[0].exposure[0]) if urns else None
         return Study(models, saved, fitting, inputs, pool)
     if len(paths) > 1:

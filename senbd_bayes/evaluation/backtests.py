@@ -1,4 +1,4 @@
-"""Forecasts from rolling origins, scored against what happened."""
+"""Forecasts from rolling origins, and their scores against what happened."""
 
 import warnings
 from collections.abc import Iterator
@@ -8,19 +8,56 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from senbd_bayes.aliases import Seed
+from senbd_bayes.core.arguments import check_count, check_probability, integer_seed
+from senbd_bayes.core.batched import BatchedProcess
 from senbd_bayes.errors import ReliabilityWarning
-from senbd_bayes.evaluation import scores
+from senbd_bayes.evaluation.forecast_result import hub_quantiles, weighted_interval_score
 from senbd_bayes.evaluation.forecasts import continue_paths
-from senbd_bayes.evaluation.hub import hub_quantiles, weighted_interval_score
 from senbd_bayes.evaluation.refits import Refitter, check_min_observations
 from senbd_bayes.fits.draws import NEEDS_COUNTS, median_and_interval
-from senbd_bayes.fits.event_protocol import EventDefinition
 from senbd_bayes.fits.fit import Fit
-from senbd_bayes.fits.protocol import CountDefinition
-from senbd_bayes.inference.progress import progress_bar
-from senbd_bayes.inference.seeds import Seed, integer_seed
-from senbd_bayes.models.base import Model
-from senbd_bayes.process.arguments import check_count, check_probability
+from senbd_bayes.fits.spec import CountSpec
+from senbd_bayes.inference.sampling import progress_bar
+from senbd_bayes.models.events import EventDefinition
+from senbd_bayes.models.model import Model
+
+
+def log_scores(dynamics: BatchedProcess, means: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    """Return minus the log probability under the mixture of the paths' conditional distributions.
+
+    `means` is on (path, series, period). Unlike a share of simulated counts, this stays finite for
+    an outcome that no path reached.
+    """
+    terms = dynamics.score(means.copy(), observed, ~np.isnan(observed))
+    return np.log(len(means)) - np.logaddexp.reduce(terms, axis=0)
+
+
+def ranked_probability_score(observed: float, counts: np.ndarray) -> float:
+    """Return the sum over k of ``(F(k) - [observed <= k]) ** 2`` for the counts' distribution."""
+    ordered = np.sort(counts)
+    levels = (np.arange(ordered.size) + 0.5) / ordered.size
+    return float(2 * np.mean((ordered - observed) * ((ordered > observed) - levels)))
+
+
+def dawid_sebastiani(
+    dynamics: BatchedProcess, means: np.ndarray, observed: np.ndarray
+) -> np.ndarray:
+    """Return the squared standardised error plus the logarithm of the predictive variance."""
+    variance = means.var(axis=0) + dynamics.variances(means).mean(axis=0)
+    with np.errstate(divide="ignore", invalid="ignore"):  # A count may be certain.
+        return (observed - means.mean(axis=0)) ** 2 / variance + np.log(variance)
+
+
+def pit_histogram(lower: np.ndarray, upper: np.ndarray, bins: int = 10) -> np.ndarray:
+    """Return the density of the non-randomised PIT for counts (Czado, Gneiting and Held, 2009).
+
+    Each count spreads its weight evenly from `lower`, ``F(x - 1)``, to `upper`, ``F(x)``.
+    """
+    edges = np.linspace(0, 1, bins + 1)[:, None]
+    below = np.clip((edges - lower) / np.maximum(upper - lower, 1e-12), 0, 1).mean(axis=1)
+    below[-1] = 1.0  # A count above every path has both ends at 1.
+    return bins * np.diff(below)
 
 
 @dataclass(frozen=True, repr=False)
@@ -100,23 +137,23 @@ def backtest(
     ReliabilityWarning
         If some refits sampled badly, or some paths exploded.
     """
-    definition = getattr(model.draws if isinstance(model, Fit) else model, "definition", None)
-    if isinstance(definition, EventDefinition):
+    spec = getattr(model.draws if isinstance(model, Fit) else model, "spec", None)
+    if isinstance(spec, EventDefinition):
         raise ValueError(NEEDS_COUNTS)
-    if not isinstance(definition, CountDefinition):
+    if not isinstance(spec, CountSpec):
         raise ValueError(
             f"backtest needs a model of counts such as SENBD(counts), not {type(model).__name__}."
         )
-    record, seed = definition.record, integer_seed(random_seed)
+    data, seed = spec.data, integer_seed(random_seed)
     check_count("horizon", horizon)
     check_probability(prob)
-    first = record.scored[check_min_observations(definition, min_observations) - 1] + 1
-    stops = range(first, record.scored[-1] + 1, check_count("step", step))
-    refit = Refitter(definition, seed, options)
+    first = data.scored[check_min_observations(spec, min_observations) - 1] + 1
+    stops = range(first, data.scored[-1] + 1, check_count("step", step))
+    refit = Refitter(spec, seed, options)
     rows: list[dict[str, Any]] = []
     with progress_bar("Backtesting" if progressbar else None, len(stops)) as show:
         for done, stop in enumerate(stops, 1):
-            if record.is_scored[:, stop : stop + horizon].any():
+            if data.is_scored[:, stop : stop + horizon].any():
                 rows += _score_origin(
                     refit, stop, horizon, prob, np.random.default_rng([seed, stop])
                 )
@@ -132,34 +169,34 @@ def backtest(
             ReliabilityWarning,
             stacklevel=2,
         )
-    return Backtest(record.presented(table.set_index(["origin", "horizon", "series"])), prob)
+    return Backtest(data.presented(table.set_index(["origin", "horizon", "series"])), prob)
 
 
 def _score_origin(
     refit: Refitter, stop: int, horizon: int, prob: float, rng: np.random.Generator
 ) -> Iterator[dict[str, Any]]:
-    record, (window, sample) = refit.definition.record, refit(stop)
-    known = np.where(record.is_scored, record.values, np.nan)[:, stop : stop + horizon]
-    future = window.future_values_of(refit.definition, known.shape[1])
-    dynamics, paths = continue_paths(window, sample.stated, future, known.shape[1], rng)
-    log_scores = scores.log_scores(dynamics, paths.means, known)
-    dss = scores.dawid_sebastiani(dynamics, paths.means, known)
+    data, (window, sample) = refit.spec.data, refit(stop)
+    known = np.where(data.is_scored, data.values, np.nan)[:, stop : stop + horizon]
+    future = window.future_values_of(refit.spec, known.shape[1])
+    dynamics, paths = continue_paths(window, sample.sampled, future, known.shape[1], rng)
+    logs = log_scores(dynamics, paths.means, known)
+    dss = dawid_sebastiani(dynamics, paths.means, known)
     jitter = rng.random(known.shape)
     for ahead, i in np.argwhere(~np.isnan(known.T)):
         observed, counts = known[i, ahead], paths.counts[:, i, ahead]
         _, lower, upper = median_and_interval(counts, prob)
         below, up_to = np.mean(counts < observed), np.mean(counts <= observed)
         yield {
-            "origin": record.index[stop - 1],
+            "origin": data.index[stop - 1],
             "horizon": ahead + 1,
-            "series": record.series[i],
-            "time": record.index[stop + ahead],
+            "series": data.series[i],
+            "time": data.index[stop + ahead],
             "observed": int(observed),
             "mean": paths.means[:, i, ahead].mean(),
             "lower": int(lower),
             "upper": int(upper),
-            "log_score": log_scores[i, ahead],
-            "rps": scores.ranked_probability_score(observed, counts),
+            "log_score": logs[i, ahead],
+            "rps": ranked_probability_score(observed, counts),
             "dss": dss[i, ahead],
             "wis": float(weighted_interval_score(observed, hub_quantiles(counts))),
             "covered": lower <= observed <= upper,

@@ -1,7 +1,7 @@
-"""One table of every criterion for several fits of the same counts."""
+"""Tables of every criterion for several fits of the same counts, and the paper's own tables."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any, cast
 
@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 from arviz_stats.utils import ELPDData
 
-from senbd_bayes.errors import DataError
-from senbd_bayes.evaluation import leave_future_out
+from senbd_bayes.aliases import Seed
+from senbd_bayes.core.threads import one_blas_thread
+from senbd_bayes.errors import DataError, ReliabilityWarning, listing
+from senbd_bayes.evaluation import refits
 from senbd_bayes.evaluation.criteria import MAX_TERM_VARIANCE, Waic, waic_and_loo
-from senbd_bayes.fits.estimate import Criteria
 from senbd_bayes.fits.fit import Fit, draws_of
-from senbd_bayes.inference.seeds import Seed
-from senbd_bayes.process.cores import one_blas_thread
+from senbd_bayes.fits.spec import Criteria
+from senbd_bayes.models.series import NBD, SENBD, Hawkes, SeriesModel
 
 _NOT_RANKED = (
     "Not ranked: {!r} follows the counts, and has seen those that it would be scored on. That "
@@ -67,15 +68,15 @@ def compare(
     rows: dict[str, dict[str, object]] = {}
     ranking = {}
     for name, fit in fits.items():
-        if path := fit.draws.definition.unfiltered_path(fit.idata):
+        if path := fit.draws.spec.unfiltered_path(fit.idata):
             rows[name] = dict.fromkeys(
                 ["aic", "bic", *_scores(lfo), "p_loo", "max_pareto_k"], np.nan
             )
             rows[name]["warnings"] = _NOT_RANKED.format(path)
             continue
-        results, criteria = waic_and_loo(fit.draws), fit.draws.definition.criteria()
+        results, criteria = waic_and_loo(fit.draws), fit.draws.spec.criteria()
         if lfo:
-            results["lfo"] = leave_future_out.lfo(
+            results["lfo"] = refits.lfo(
                 fit, min_observations, random_seed=random_seed, progressbar=progressbar
             )
         ranking[name] = results["lfo" if lfo else "loo"]
@@ -86,7 +87,7 @@ def compare(
         rows[name] |= {
             "p_loo": results["loo"].p,
             "max_pareto_k": float(np.fmax.reduce(results["loo"].pareto_k.to_numpy())),
-            "warnings": " ".join(doubts + [_FILTERED] * bool(fit.draws.definition.paths)),
+            "warnings": " ".join(doubts + [_FILTERED] * bool(fit.draws.spec.paths)),
         }
     criterion = "elpd_lfo" if lfo else "elpd_loo"
     table = pd.DataFrame(list(rows.values()), index=pd.Index(list(rows), name="model"))
@@ -95,7 +96,7 @@ def compare(
         table.insert(table.columns.get_loc("p_loo"), column, values)
     table.insert(table.columns.get_loc("warnings"), "dse", table["se_diff"])
     table = table.sort_values(criterion, ascending=False, kind="stable")
-    table.attrs["filtered"] = [name for name, fit in fits.items() if fit.draws.definition.paths]
+    table.attrs["filtered"] = [name for name, fit in fits.items() if fit.draws.spec.paths]
     table.columns.name = f"ranked by {criterion}" + ", paths filtered" * bool(
         table.attrs["filtered"]
     )
@@ -115,12 +116,12 @@ def check_same_data(fits: Mapping[str, Fit]) -> None:
 
 def why_unranked(fits: Mapping[str, Fit]) -> str:
     """Refuse fits of different data. If they only read it differently, return the reason."""
-    (first_name, first), *others = ((name, draws_of(fit).definition) for name, fit in fits.items())
-    for name, definition in others:
-        if reason := first.difference_from(definition):
+    (first_name, first), *others = ((name, draws_of(fit).spec) for name, fit in fits.items())
+    for name, spec in others:
+        if reason := first.difference_from(spec):
             raise DataError(f"{first_name!r} and {name!r} are fits of different data: {reason}.")
-    for name, definition in others:
-        if reason := first.mismatch_with(definition):
+    for name, spec in others:
+        if reason := first.mismatch_with(spec):
             return f"{first_name!r} and {name!r} cannot be compared: {reason}."
     return ""
 
@@ -160,7 +161,7 @@ def criteria_doubts(fit: Fit, results: Mapping[str, ELPDData], criteria: Criteri
     """Return a sentence for each reason to doubt a fit's criteria."""
     doubts = list(fit.diagnostics.problems)
     # A fitted past follows the first count, so that one term is nearly always doubtful.
-    judged = slice(1 if "past" in fit.draws.definition.estimated else 0, None)
+    judged = slice(1 if "past" in fit.draws.spec.estimated else 0, None)
     psis = results["loo"]
     if count := int((psis.pareto_k[judged] > psis.good_k).sum()):
         periods = "1 period" if count == 1 else f"{count} periods"
@@ -170,3 +171,61 @@ def criteria_doubts(fit: Fit, results: Mapping[str, ELPDData], criteria: Criteri
     if "lfo" in results and results["lfo"].warning:
         doubts.append("LFO is unreliable: some refits sampled badly.")
     return doubts + [criteria.note] * bool(criteria.note)
+
+
+_COLUMNS = {
+    SENBD: ["K0", "L0", "omega", "beta", "steady_mean", "nu"],
+    Hawkes: ["M0", "L0", "beta", "steady_mean", "nu"],
+    NBD: ["K0", "omega", "steady_mean"],
+}
+
+
+def _warn_of_pasts(models: dict[Hashable, SeriesModel]) -> None:
+    if names := [str(name) for name, model in models.items() if model.spec.overlooks_past]:
+        warnings.warn(
+            "The paper's empty history puts nu too low where a series was under way before its "
+            f"first count, as here: {listing(names)}. "
+            'SENBD(counts, history="ongoing") fits that past.',
+            ReliabilityWarning,
+            stacklevel=3,
+        )
+
+
+def paper_tables(counts: Any) -> dict[str, pd.DataFrame]:
+    """Make Tables I to III of Hisakado, Hattori and Mori from maximum-likelihood fits.
+
+    Parameters
+    ----------
+    counts : Series, DataFrame or dict of Series
+        The series; those of a dictionary may cover different periods.
+
+    Returns
+    -------
+    dict of pandas.DataFrame
+        ``"I"``, the estimates of SE-NBD and Hawkes; ``"II"``, those of NBD; and ``"III"``, the
+        three AICs. Each has a row for each series. The paper's M0/K0 is `omega`, and its v-bar is
+        `steady_mean`. An infinite `beta` means no memory past one period.
+
+    Warns
+    -----
+    ReliabilityWarning
+        If a series was clearly under way before its first count. As in the paper, every history
+        is empty, which lowers the nu of such a series.
+    """
+    if not isinstance(counts, dict | pd.DataFrame):
+        counts = {getattr(counts, "name", None) or "counts": counts}
+    names = list(counts.keys())
+    estimates, criteria = {}, {}
+    for model, columns in _COLUMNS.items():
+        models = {name: model(counts[name], priors="uniform") for name in names}
+        modes = [each.find_map() for each in models.values()]
+        if model is SENBD:
+            _warn_of_pasts(models)
+        estimates[model.title] = pd.DataFrame([mode.params[columns] for mode in modes], index=names)
+        criteria[model.title] = [mode.aic for mode in modes]
+    unexcited = estimates.pop(NBD.title)
+    return {
+        "I": pd.concat(estimates, axis=1),
+        "II": unexcited,
+        "III": pd.DataFrame(criteria, index=names),
+    }

@@ -10,13 +10,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from senbd_bayes.fits import impact, predictive, saving
-from senbd_bayes.fits.draws import Draws
-from senbd_bayes.fits.groups import with_sample_dims
-from senbd_bayes.fits.protocol import FittedModel
+from senbd_bayes.aliases import Seed
+from senbd_bayes.core.arguments import check_probability
+from senbd_bayes.fits import predictive, saving
+from senbd_bayes.fits.draws import Draws, rank_sources, total_impact, with_sample_dims
+from senbd_bayes.fits.spec import FittedModel
 from senbd_bayes.inference.diagnostics import Diagnostics
-from senbd_bayes.inference.seeds import Seed
-from senbd_bayes.process.arguments import check_probability
 
 
 class Fit[M: FittedModel]:
@@ -33,7 +32,7 @@ class Fit[M: FittedModel]:
     def __init__(self, model: M, idata: xr.DataTree) -> None:
         self.model, self._idata = model, idata
         # Something may be added to the model's graph later, and that is not what was sampled.
-        self._definition = model.definition
+        self._spec = model.spec
         self._remembered: tuple[bytes, Draws] | None = None
 
     @staticmethod
@@ -72,9 +71,9 @@ class Fit[M: FittedModel]:
     @property
     def draws(self) -> Draws:
         """For the package's own use: the draws as arrays, renewed whenever `idata` changes."""
-        draws = Draws(self._definition, self.idata, self._definition.stated(self.idata))
+        draws = Draws(self._spec, self.idata, self._spec.sampled(self.idata))
         digest = hashlib.sha1(repr(draws.seed).encode(), usedforsecurity=False)
-        for rows in (*draws.labels.values(), *draws.stated.values()):
+        for rows in (*draws.labels.values(), *draws.sampled.values()):
             digest.update(np.ascontiguousarray(rows))
         kept = self._remembered
         if kept is None or kept[0] != digest.digest() or kept[1].idata is not self.idata:
@@ -84,17 +83,17 @@ class Fit[M: FittedModel]:
     def __repr__(self) -> str:
         draws = self.draws
         lines = [
-            f"{self.model.title} fit of {draws.definition.data_line}",
+            f"{self.model.title} fit of {draws.spec.data_line}",
             "{} chains of {:,} draws".format(*draws.shape),
         ]
         if draws.nu.any():
             low, median, high = np.quantile(draws.nu, [0.05, 0.5, 0.95])
-            name, when = draws.definition.nu_name, " in the last period" * ("nu_t" in draws.named)
+            name, when = draws.spec.nu_name, " in the last period" * ("nu_t" in draws.named)
             lines.append(
                 f"{name}{when} {median:.3f} (90% interval {low:.3f} to {high:.3f}), "
                 f"P({name} < 1) = {self.prob_steady:.3f}"
             )
-        lines += draws.definition.interpret(draws.named)
+        lines += draws.spec.interpret(draws.named)
         lines += filter(None, [draws.steadiness_caveat])
         return "\n".join(lines + self.diagnostics.problems)
 
@@ -192,7 +191,7 @@ class Fit[M: FittedModel]:
             ``(I - branching) ** -1`` on (chain, draw, target, source). The diagonal counts the
             event itself. A draw with ``nu >= 1`` is infinite throughout.
         """
-        return impact.total_impact(self.draws)
+        return total_impact(self.draws)
 
     def drivers(self, prob: float = 0.9) -> pd.DataFrame:
         """Rank the series by the events that one of theirs causes in all the others.
@@ -209,7 +208,7 @@ class Fit[M: FittedModel]:
             its `lower` and `upper` ends, and the same for the `direct` offspring. An end is
             infinite if ``nu >= 1`` in that many draws.
         """
-        return impact.rank_sources(self.draws, prob)
+        return rank_sources(self.draws, prob)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the draws, data, model and priors to one netCDF file, which `load` reads.
@@ -219,7 +218,7 @@ class Fit[M: FittedModel]:
         path : str or path
             The file. One that exists is replaced only once the new one is whole.
         """
-        saving.save(self.model, self._definition, self.idata, path)
+        saving.save(self.model, self._spec, self.idata, path)
 
 
 def draws_of(fit: Any) -> Draws:

@@ -7,16 +7,14 @@ import pandas as pd
 import pytensor.tensor as pt
 import xarray as xr
 
-from senbd_bayes.blocks.counts_rv import CountsRV
-from senbd_bayes.blocks.evaluating import at_draws, prior_draws
-from senbd_bayes.data.counts import check_values
-from senbd_bayes.data.record import Record
+from senbd_bayes.aliases import Values
+from senbd_bayes.core.batched import ProcessParams
+from senbd_bayes.data.counts import CountData, check_values
 from senbd_bayes.data.time_index import complete_index, format_period
-from senbd_bayes.fits.draws import as_rows
-from senbd_bayes.fits.groups import log_likelihood_group, with_sample_dims
-from senbd_bayes.fits.own import INPUTS, OwnDefinition, OwnModel
-from senbd_bayes.fits.protocol import Values
-from senbd_bayes.process.dynamics import Drivers
+from senbd_bayes.distributions.counts import CountsRV
+from senbd_bayes.distributions.graphs import at_draws, prior_draws
+from senbd_bayes.fits.draws import as_rows, log_likelihood_group, with_sample_dims
+from senbd_bayes.fits.own import INPUTS, OwnModel, OwnSpec
 
 # A variable with more entries stays in the posterior, but is not listed in tables.
 _MOST_LISTED = 30
@@ -37,12 +35,14 @@ def read_model(model: Any, idata: Any) -> tuple[OwnModel, xr.DataTree]:
     draws = {rv.name: as_rows(posterior[rv.name]) for rv in model.free_RVs}
     drivers, counts, scored = op.tables(model.rvs_to_values[block], *op.dist_params(block.owner))
     first = {name: rows[:1] for name, rows in draws.items()}
-    data = [counts, scored, _tensor(drivers.edges)]
-    counts, scored, edges = (rows[0] for rows in at_draws(model, data, first))
-    record = _record(model, block, counts, scored)
+    observed = [counts, scored, _tensor(drivers.edges)]
+    counts, scored, edges = (rows[0] for rows in at_draws(model, observed, first))
+    data = _record(model, block, counts, scored)
 
     names = [
-        name for name in Drivers._fields if name != "edges" and (edges.size or name != "strengths")
+        name
+        for name in ProcessParams._fields
+        if name != "edges" and (edges.size or name != "strengths")
     ]
     tensors = [_tensor(getattr(drivers, name), name) for name in names]
     inputs = dict(zip(names, at_draws(model, tensors, draws), strict=True))
@@ -74,14 +74,14 @@ def read_model(model: Any, idata: Any) -> tuple[OwnModel, xr.DataTree]:
 
     used = {dim for dims in variables.values() for dim in dims}
     labels = {dim: [str(label) for label in posterior[dim].to_numpy()] for dim in sorted(used)}
-    definition = OwnDefinition(
-        record=record,
+    spec = OwnSpec(
+        data=data,
         family=op.family,
         kernel=op.kernel,
         counts_name=block.name,
         edges=edges,
         moving=moving,
-        sampled=list(draws),
+        free_variables=list(draws),
         variables=variables,
         labels=labels,
         has_past=bool(inputs["past"].any()),
@@ -91,15 +91,15 @@ def read_model(model: Any, idata: Any) -> tuple[OwnModel, xr.DataTree]:
     groups[INPUTS] = _inputs_group(trimmed(inputs), samples)
     for dim in time:
         for name, group in groups.items():
-            if group.sizes.get(dim) == len(record.index) and hasattr(block.tag, "labelled"):
-                groups[name] = group.assign_coords({dim: record.index.rename(dim)})
-    stated = definition.stated(xr.DataTree.from_dict(groups))
-    ours = log_likelihood_group(definition, stated, samples)
-    for name, group in (ours | {"observed_data": definition.observed_data()}).items():
+            if group.sizes.get(dim) == len(data.index) and hasattr(block.tag, "labelled"):
+                groups[name] = group.assign_coords({dim: data.index.rename(dim)})
+    sampled = spec.sampled(xr.DataTree.from_dict(groups))
+    ours = log_likelihood_group(spec, sampled, samples)
+    for name, group in (ours | {"observed_data": spec.observed_data()}).items():
         groups[name] = _beside_others(group, groups.get(name), block.name)
     tree = xr.DataTree.from_dict(groups).copy(deep=True)
     tree.attrs = dict(idata.attrs)
-    return OwnModel(definition, model), tree
+    return OwnModel(spec, model), tree
 
 
 def _the_block(model: Any) -> Any:
@@ -129,7 +129,7 @@ def _tensor(value: Any, name: str = "") -> Any:
     )
 
 
-def _record(model: Any, block: Any, counts: np.ndarray, scored: np.ndarray) -> Record:
+def _record(model: Any, block: Any, counts: np.ndarray, scored: np.ndarray) -> CountData:
     """Label the counts as they were observed, or else by the model's coordinates."""
     several, labelled = block.ndim > 1, getattr(block.tag, "labelled", None)
     if isinstance(labelled, pd.Series):
@@ -153,7 +153,7 @@ def _record(model: Any, block: Any, counts: np.ndarray, scored: np.ndarray) -> R
     presample *= bool((~np.isnan(counts[:, :presample])).any())
     idle = ~np.isnan(counts) & ~scored & (np.arange(len(index)) >= presample)
     frame = pd.DataFrame(counts.T.astype(float), index, series)
-    return Record(frame, presample, ("series",) * several, idle if idle.any() else None)
+    return CountData(frame, presample, ("series",) * several, idle if idle.any() else None)
 
 
 def _inputs_group(inputs: Values, samples: dict[str, np.ndarray]) -> xr.Dataset:

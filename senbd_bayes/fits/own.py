@@ -9,19 +9,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from senbd_bayes.data.alignment import aligned, check_future
-from senbd_bayes.data.record import Record
+from senbd_bayes.aliases import Values
+from senbd_bayes.core.batched import ProcessParams
+from senbd_bayes.core.families import FAMILIES, Family
+from senbd_bayes.core.kernels import KERNELS, Kernel
+from senbd_bayes.core.parameters import spectral_radius
+from senbd_bayes.data.counts import CountData
+from senbd_bayes.data.exposure import aligned, check_future
 from senbd_bayes.errors import DataError
 from senbd_bayes.fits.draws import as_rows
-from senbd_bayes.fits.estimate import Criteria
-from senbd_bayes.fits.protocol import EMPTY_HISTORY, Background, CountDefinition, Values
 from senbd_bayes.fits.saving import restored_record, saved_record
-from senbd_bayes.inference.parameter import Parameter
-from senbd_bayes.process.distributions import FAMILIES, Family
-from senbd_bayes.process.dynamics import Drivers
-from senbd_bayes.process.kernels import KERNELS
-from senbd_bayes.process.kernels.kernel import Kernel
-from senbd_bayes.process.parameters import spectral_radius
+from senbd_bayes.fits.spec import EMPTY_HISTORY, Background, CountSpec, Criteria
+from senbd_bayes.inference.parameters import Parameter
 
 # The group of a fit that holds the inputs, and what precedes their names among the stated values.
 INPUTS = "block_inputs"
@@ -29,19 +28,19 @@ _NO_REFIT = "A fit of your own PyMC model holds its draws, but no recipe to fit 
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class OwnDefinition(CountDefinition):
+class OwnSpec(CountSpec):
     """`variables` has the dimensions of those of the model's own that are small enough to list.
 
     `moving` names the fields of `Drivers` that vary in time, as the block's arguments.
     """
 
-    record: Record
+    data: CountData
     family: Family
     kernel: Kernel
     counts_name: str
     edges: np.ndarray
     moving: dict[str, str]
-    sampled: list[str]
+    free_variables: list[str]
     variables: dict[str, list[str]]
     labels: dict[str, list[str]]
     has_past: bool = False
@@ -57,13 +56,13 @@ class OwnDefinition(CountDefinition):
     @property
     def estimated(self) -> list[str]:
         """The model's free variables."""
-        return self.sampled
+        return self.free_variables
 
     @cached_property
     def coords(self) -> dict[str, pd.Index]:
         """The labels of the listed variables, and of the counts."""
         own = {dim: pd.Index(labels, name=dim) for dim, labels in self.labels.items()}
-        return {"series": self.record.series} | own | {"time": self.record.index}
+        return {"series": self.data.series} | own | {"time": self.data.index}
 
     @property
     def history_name(self) -> str:
@@ -74,7 +73,7 @@ class OwnDefinition(CountDefinition):
         """Return a listed variable's dimensions."""
         return ("time",) if name == "nu_t" else tuple(self.variables.get(name, ()))
 
-    def stated(self, idata: xr.DataTree) -> Values:
+    def sampled(self, idata: xr.DataTree) -> Values:
         """Return the inputs, the listed variables, and each row's chain and draw."""
         posterior = idata["posterior"].to_dataset()
         inputs = idata[INPUTS].to_dataset().sel(chain=posterior["chain"], draw=posterior["draw"])
@@ -85,9 +84,9 @@ class OwnDefinition(CountDefinition):
             | {f"{INPUTS}.{array.name}": as_rows(array) for array in labels}
         )
 
-    def derive(self, stated: Mapping[str, Any]) -> Values:
+    def derive(self, sampled: Mapping[str, Any]) -> Values:
         """Return the listed variables, after the block's nu in the last period."""
-        drivers, size = self.drivers(dict(stated), slice(None)), len(self.record.series)
+        drivers, size = self.process_params(dict(sampled), slice(None)), len(self.data.series)
         last = np.broadcast_to(drivers.nu[..., -1], (len(drivers.nu), size))
         named = {"nu": last.max(axis=1)}
         if self.edges.size:
@@ -96,29 +95,29 @@ class OwnDefinition(CountDefinition):
             named["nu"] = spectral_radius(matrices)
         if "nu" in self.moving:
             named["nu_t"] = np.median(drivers.nu, axis=1)
-        return named | {name: stated[name] for name in self.variables}
+        return named | {name: sampled[name] for name in self.variables}
 
     def unfiltered_path(self, idata: xr.DataTree) -> str | None:
         """Take for a path any free variable with a value for at least every second period."""
-        series, periods = self.record.values.shape
-        for name in self.sampled if self.moving else ():
+        series, periods = self.data.values.shape
+        for name in self.free_variables if self.moving else ():
             lengths = idata["posterior"][name].shape[2:] if name in idata["posterior"] else ()
             if any(periods <= 2 * length and length != series for length in lengths):
                 return name
         return None
 
-    def _input(self, stated: Values, name: str, periods: slice) -> np.ndarray:
-        values = stated[f"{INPUTS}.{name}"]
+    def _input(self, sampled: Values, name: str, periods: slice) -> np.ndarray:
+        values = sampled[f"{INPUTS}.{name}"]
         return values[..., periods] if name in self.moving else values
 
-    def drivers(self, stated: Values, periods: slice) -> Drivers:
+    def process_params(self, sampled: Values, periods: slice) -> ProcessParams:
         """Return the stored inputs."""
         names = ("baseline", "nu", "shape", "dispersion", "pool")
-        found = {name: self._input(stated, name, periods) for name in names}
+        found = {name: self._input(sampled, name, periods) for name in names}
         found["pool"] = found["pool"][0]
-        strengths = stated.get(f"{INPUTS}.strengths", np.zeros(0))
-        past = stated.get(f"{INPUTS}.past", 0.0)  # Fits saved in version 2 have none.
-        return Drivers(**found, edges=self.edges, strengths=strengths, past=past)
+        strengths = sampled.get(f"{INPUTS}.strengths", np.zeros(0))
+        past = sampled.get(f"{INPUTS}.past", 0.0)  # Fits saved in version 2 have none.
+        return ProcessParams(**found, edges=self.edges, strengths=strengths, past=past)
 
     @property
     def future_needs(self) -> tuple[str, ...]:
@@ -145,7 +144,7 @@ class OwnDefinition(CountDefinition):
 
     def _checked(self, name: str, value: Any, index: pd.Index) -> xr.DataArray:
         """Return one input on (series, time), and perhaps on chain and draw too."""
-        place, series = f"future[{name!r}]", self.record.series
+        place, series = f"future[{name!r}]", self.data.series
         if isinstance(value, np.ndarray) and value.shape == (len(series), len(index)):
             value = xr.DataArray(value, dims=("series", "time"))
         if not isinstance(value, xr.DataArray):
@@ -177,16 +176,16 @@ class OwnDefinition(CountDefinition):
             raise DataError(f"{place} must be finite and not negative in every period.")
         return value.expand_dims([dim for dim in ("series", "time") if dim not in value.dims])
 
-    def drivers_ahead(
-        self, stated: Values, future: Mapping[str, Any], horizon: int, rng: np.random.Generator
-    ) -> Drivers:
+    def process_params_ahead(
+        self, sampled: Values, future: Mapping[str, Any], horizon: int, rng: np.random.Generator
+    ) -> ProcessParams:
         """Put the future values, each draw's own if it has one, in the place of the past ones."""
         changes = {}
         for name, value in future.items():
             dims = [dim for dim in ("chain", "draw") if dim in value.dims]
             try:
                 value = value.sel(
-                    {dim: xr.Variable("row", stated[f"{INPUTS}.{dim}"]) for dim in dims}
+                    {dim: xr.Variable("row", sampled[f"{INPUTS}.{dim}"]) for dim in dims}
                 )
             except (KeyError, IndexError):
                 raise DataError(
@@ -194,11 +193,11 @@ class OwnDefinition(CountDefinition):
                     "Compute it from fit.idata.posterior."
                 ) from None
             changes[name] = value.transpose(..., "series", "time").to_numpy()
-        return self.drivers(stated, slice(0, 1))._replace(**changes)
+        return self.process_params(sampled, slice(0, 1))._replace(**changes)
 
-    def background(self, stated: Values, paths: bool = True) -> Background:
+    def background(self, sampled: Values, paths: bool = True) -> Background:
         """Take the median baseline as exposure."""
-        drivers, shape = self.drivers(stated, slice(None)), self.record.values.shape
+        drivers, shape = self.process_params(sampled, slice(None)), self.data.values.shape
         baseline = np.broadcast_to(np.median(drivers.baseline, axis=0) * drivers.pool, shape)
         typical = baseline.mean(axis=1, keepdims=True)
         exposure = np.divide(baseline, typical, out=np.ones(shape), where=typical > 0)
@@ -220,21 +219,21 @@ class OwnDefinition(CountDefinition):
 
     def to_saved(self) -> tuple[dict[str, Any], xr.Dataset]:
         """Return all but the inputs, which are a group of the fit."""
-        fields, arrays = saved_record(self.record)
+        fields, arrays = saved_record(self.data)
         fields |= {"family": self.family.name, "kernel": self.kernel.name}
         fields |= {name: getattr(self, name) for name in _PLAIN}
-        fields["history"] = self.history_name
+        fields |= {"history": self.history_name, "sampled": self.free_variables}
         return fields | {"edges": self.edges.tolist()}, arrays
 
 
-_PLAIN = ("counts_name", "moving", "sampled", "variables", "labels")
+_PLAIN = ("counts_name", "moving", "variables", "labels")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class OwnModel:
     """The model of a fit from `Fit.from_pymc`. `pymc_model` is None once it has been saved."""
 
-    definition: OwnDefinition
+    spec: OwnSpec
     pymc_model: Any = None
 
     title = "PyMC model"
@@ -242,28 +241,29 @@ class OwnModel:
     @classmethod
     def restored(cls, fields: Mapping[str, Any], arrays: xr.Dataset) -> Self:
         """Rebuild the model from its definition's `to_saved`."""
-        definition = OwnDefinition(
-            record=restored_record(fields, arrays),
+        spec = OwnSpec(
+            data=restored_record(fields, arrays),
             family=FAMILIES[fields["family"]],
             kernel=KERNELS[fields["kernel"]],
             edges=np.array(fields["edges"], dtype=np.int64),
             has_past=fields["history"] == "ongoing",
+            free_variables=fields["sampled"],
             **{name: fields[name] for name in _PLAIN},
         )
-        return cls(definition)
+        return cls(spec)
 
     @property
     def counts(self) -> pd.Series | pd.DataFrame:
         """A copy of the counts, as floats with NaN where missing."""
-        return self.definition.record.presented(self.definition.record.counts.copy())
+        return self.spec.data.presented(self.spec.data.counts.copy())
 
     def __repr__(self) -> str:
-        own = self.definition
+        own = self.spec
         lines = [f"x_t ~ {own.family.formula}", own.kernel.formula]
         if own.has_past:
             lines.append("history: ongoing; before the first count, x_s is the block's past")
         else:
             lines.append(EMPTY_HISTORY)
         lines += [f"varying in time: {', '.join(own.moving.values())}"] * bool(own.moving)
-        lines.append(f"free variables: {', '.join(own.sampled)}")
+        lines.append(f"free variables: {', '.join(own.free_variables)}")
         return "\n    ".join([f"{self.title} of {own.data_line}", *lines])

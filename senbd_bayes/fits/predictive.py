@@ -7,79 +7,76 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from senbd_bayes.data.notices import listing
-from senbd_bayes.data.record import Record, time_coordinate
-from senbd_bayes.errors import DataError, ReliabilityWarning
-from senbd_bayes.fits.draws import Draws
-from senbd_bayes.fits.groups import log_likelihood_group, numbered, per_draw
-from senbd_bayes.fits.protocol import CountDefinition, Values, rows_in
-from senbd_bayes.process.simulation import (
+from senbd_bayes.aliases import Values
+from senbd_bayes.core.simulation import (
     EXPLOSION_LIMIT,
     Paths,
     check_size,
     draw_given_means,
     simulate_paths,
 )
+from senbd_bayes.data.counts import CountData, time_coordinate
+from senbd_bayes.errors import DataError, ReliabilityWarning, listing
+from senbd_bayes.fits.draws import Draws, log_likelihood_group, numbered, per_draw
+from senbd_bayes.fits.spec import CountSpec, rows_in
 
 _PRIOR_DRAWS = 1000
 
 
-def baseline_and_mean(definition: CountDefinition, stated: Values) -> tuple[np.ndarray, np.ndarray]:
+def baseline_and_mean(spec: CountSpec, sampled: Values) -> tuple[np.ndarray, np.ndarray]:
     """Return the baseline and the conditional mean on (draw, series, period)."""
-    check_size(rows_in(stated), definition.record.values.size)
-    baseline, mean = np.empty((2, rows_in(stated), *definition.record.values.shape))
-    for periods, dynamics, means, _ in definition.stretches(stated):
+    check_size(rows_in(sampled), spec.data.values.size)
+    baseline, mean = np.empty((2, rows_in(sampled), *spec.data.values.shape))
+    for periods, dynamics, means, _ in spec.stretches(sampled):
         # In a full urn the mean is held below the baseline's share.
         baseline[..., periods] = np.minimum(dynamics.baseline * dynamics.pool, means)
         mean[..., periods] = means
     return baseline, mean
 
 
-def one_step_counts(
-    definition: CountDefinition, stated: Values, rng: np.random.Generator
-) -> np.ndarray:
+def one_step_counts(spec: CountSpec, sampled: Values, rng: np.random.Generator) -> np.ndarray:
     """Draw each count given the observed ones before it, on (draw, series, period)."""
-    check_size(rows_in(stated), definition.record.values.size)
-    stretches = definition.stretches(stated)
+    check_size(rows_in(sampled), spec.data.values.size)
+    stretches = spec.stretches(sampled)
     return np.concatenate([draw_given_means(one, means, rng) for _, one, means, _ in stretches], 2)
 
 
-def replicates(definition: CountDefinition, stated: Values, rng: np.random.Generator) -> Paths:
+def replicates(spec: CountSpec, sampled: Values, rng: np.random.Generator) -> Paths:
     """Let the counts run free, from those that are known but not scored."""
-    record = definition.record
-    check_size(rows_in(stated), record.values.size)
-    dynamics = definition.dynamics(definition.drivers(stated, slice(None)))
-    history = dynamics.empty_history(rows_in(stated), len(record.series))
-    return simulate_paths(dynamics, history, record.given, rng)
+    data = spec.data
+    check_size(rows_in(sampled), data.values.size)
+    dynamics = spec.dynamics(spec.process_params(sampled, slice(None)))
+    history = dynamics.empty_history(rows_in(sampled), len(data.series))
+    return simulate_paths(dynamics, history, data.given, rng)
 
 
 def components(draws: Draws) -> xr.Dataset:
     """See `Fit.components`."""
-    baseline, mean = baseline_and_mean(draws.process, draws.stated)
-    parts, record = (
+    baseline, mean = baseline_and_mean(draws.count_spec, draws.sampled)
+    parts, data = (
         {"baseline": baseline, "excitation": mean - baseline, "mean": mean},
-        draws.process.record,
+        draws.count_spec.data,
     )
-    return xr.Dataset({k: record.labelled(v, draws.labels, record.index) for k, v in parts.items()})
+    return xr.Dataset({k: data.labelled(v, draws.labels, data.index) for k, v in parts.items()})
 
 
-def _row_of(record: Record, series: Hashable) -> int:
+def _row_of(data: CountData, series: Hashable) -> int:
     """Find a series by its name as text, as exposures are matched."""
-    names = [str(name) for name in record.series]
+    names = [str(name) for name in data.series]
     if str(series) not in names:
         raise DataError(f"The fit has no series {series!r}. Choose one of {listing(names)}.")
     row = names.index(str(series))
-    if not record.is_scored[row].any():
+    if not data.is_scored[row].any():
         raise DataError(f"The series {series!r} has no scored count to predict. Choose another.")
     return row
 
 
-def _own_terms(definition: CountDefinition, stated: Values, row: int) -> np.ndarray:
+def _own_terms(spec: CountSpec, sampled: Values, row: int) -> np.ndarray:
     """Return one series' terms of the likelihood, on (draw, 1, period)."""
-    record = definition.record
-    terms = np.empty((rows_in(stated), 1, len(record.index)))
-    for periods, dynamics, means, _ in definition.stretches(stated):
-        every = dynamics.score(means, record.fed[:, periods], record.is_scored[:, periods])
+    data = spec.data
+    terms = np.empty((rows_in(sampled), 1, len(data.index)))
+    for periods, dynamics, means, _ in spec.stretches(sampled):
+        every = dynamics.score(means, data.fed[:, periods], data.is_scored[:, periods])
         terms[:, 0, periods] = every[:, row]
     return terms
 
@@ -88,24 +85,24 @@ def predictive_groups(
     draws: Draws, rng: np.random.Generator, free: bool, series: Hashable | None
 ) -> dict[str, xr.Dataset]:
     """Return the groups that `Fit.with_predictive` adds or replaces."""
-    definition, record = draws.process, draws.process.record
-    shown, rows = record, slice(None)
+    spec, data = draws.count_spec, draws.count_spec.data
+    shown, rows = data, slice(None)
     if series is not None:
-        row = _row_of(record, series)
+        row = _row_of(data, series)
         rows = slice(row, row + 1)
-        idle = None if record.idle is None else record.idle[rows]
-        shown = replace(record, counts=record.counts.iloc[:, rows], series_dims=(), idle=idle)
-    index = time_coordinate(record.index[shown.scored], boxed=True)["time"]
+        idle = None if data.idle is None else data.idle[rows]
+        shown = replace(data, counts=data.counts.iloc[:, rows], series_dims=(), idle=idle)
+    index = time_coordinate(data.index[shown.scored], boxed=True)["time"]
 
     def labelled(values: np.ndarray, labels: dict[str, object]) -> xr.Dataset:
-        return shown.labelled(values, labels, index).to_dataset(name=definition.counts_name)
+        return shown.labelled(values, labels, index).to_dataset(name=spec.counts_name)
 
     def group(counts: np.ndarray, labels: dict[str, object]) -> xr.Dataset:
         counts = counts[..., rows, shown.scored]
         return labelled(counts if np.isnan(counts).any() else counts.astype(np.int64), labels)
 
     if free:
-        paths = replicates(definition, draws.stated, rng)
+        paths = replicates(spec, draws.sampled, rng)
         if exploded := int(paths.exploded.sum()):
             warnings.warn(
                 f"{exploded} replicates exploded, and are held at {EXPLOSION_LIMIT:g} events a "
@@ -113,24 +110,24 @@ def predictive_groups(
                 ReliabilityWarning,
                 stacklevel=3,
             )
-    counts = paths.counts if free else one_step_counts(definition, draws.stated, rng)
+    counts = paths.counts if free else one_step_counts(spec, draws.sampled, rng)
     groups = {
         "posterior_predictive": group(counts, draws.labels),
-        "observed_data": group(record.values, {}),
+        "observed_data": group(data.values, {}),
     }
     stored = draws.idata.children.get("log_likelihood")
     if series is not None:
-        terms = _own_terms(definition, draws.stated, row)[..., shown.scored]
+        terms = _own_terms(spec, draws.sampled, row)[..., shown.scored]
         groups["log_likelihood"] = labelled(terms, draws.labels).assign_attrs(series=str(series))
     elif stored is not None and "series" in stored.attrs:  # An earlier call chose one.
-        groups |= log_likelihood_group(definition, draws.stated, draws.labels)
-    if (prior := definition.draw_prior(_PRIOR_DRAWS, rng)) is None:
+        groups |= log_likelihood_group(spec, draws.sampled, draws.labels)
+    if (prior := spec.draw_prior(_PRIOR_DRAWS, rng)) is None:
         warnings.warn(
-            f"There are no prior draws. {definition.no_refit} Use pm.sample_prior_predictive.",
+            f"There are no prior draws. {spec.no_refit} Use pm.sample_prior_predictive.",
             stacklevel=3,
         )
         return groups
-    labels, paths = numbered(1, rows_in(prior)), replicates(definition, prior, rng)
-    named = {k: v for k, v in definition.derive(prior).items() if k in draws.idata["posterior"]}
+    labels, paths = numbered(1, rows_in(prior)), replicates(spec, prior, rng)
+    named = {k: v for k, v in spec.derive(prior).items() if k in draws.idata["posterior"]}
     predicted = group(paths.counts, labels).assign_attrs(exploded=int(paths.exploded.sum()))
-    return groups | {"prior": per_draw(definition, named, labels), "prior_predictive": predicted}
+    return groups | {"prior": per_draw(spec, named, labels), "prior_predictive": predicted}

@@ -10,10 +10,9 @@ import pandas as pd
 import xarray as xr
 
 from senbd_bayes import __version__
-from senbd_bayes.data.netcdf import read_tree, write_tree
-from senbd_bayes.data.record import Record, time_coordinate
-from senbd_bayes.data.time_index import decode_index, encode_index
-from senbd_bayes.fits.protocol import Definition, FittedModel
+from senbd_bayes.data.counts import CountData, time_coordinate
+from senbd_bayes.data.storage import decode_index, encode_index, read_tree, write_tree
+from senbd_bayes.fits.spec import FittedModel, ModelSpec
 
 FORMAT_VERSION = 3
 VERSION_KEY, MODEL_KEY, ARRAYS = "senbd_bayes_format", "senbd_bayes_model", "model_data"
@@ -27,10 +26,10 @@ def saved_name(kind: type) -> str:
 
 
 def save(
-    model: FittedModel, definition: Definition, idata: xr.DataTree, path: str | os.PathLike[str]
+    model: FittedModel, spec: ModelSpec, idata: xr.DataTree, path: str | os.PathLike[str]
 ) -> None:
     """Write a fit, unless it would not load again."""
-    fields, arrays = definition.to_saved()
+    fields, arrays = spec.to_saved()
     groups, boxed, named = {ARRAYS: arrays}, [], []
     for name, node in idata.children.items():
         group = node.to_dataset()
@@ -41,7 +40,7 @@ def save(
                 boxed.append(name)
         # netCDF cannot hold names of mixed kinds, such as 7 and "x".
         for dim in [dim for dim in _SERIES_DIMS if dim in group.indexes]:
-            if dim in definition.coords and group.indexes[dim].isin(definition.coords[dim]).all():
+            if dim in spec.coords and group.indexes[dim].isin(spec.coords[dim]).all():
                 group = group.assign_coords({dim: [str(label) for label in group.indexes[dim]]})
                 named.append([name, dim])
         groups[name] = group
@@ -67,13 +66,13 @@ def restore(
             time_coordinate(groups[name].indexes["time"], True)
         )
     for name, dim in fields["named"]:
-        labels = model.definition.coords[dim]
+        labels = model.spec.coords[dim]
         rows = pd.Index([str(label) for label in labels]).get_indexer(groups[name].indexes[dim])
         groups[name] = groups[name].assign_coords({dim: labels[rows]})
     idata = xr.DataTree.from_dict(groups)
     ours = (VERSION_KEY, MODEL_KEY, "senbd_bayes_version")
     idata.attrs = {key: value for key, value in tree.attrs.items() if key not in ours}
-    model.definition.stated(idata)  # Fails now, not later, if the draws do not match the model.
+    model.spec.sampled(idata)  # Fails now, not later, if the draws do not match the model.
     return model, idata
 
 
@@ -82,21 +81,21 @@ def _plain_label(label: Any) -> Any:
     return label if isinstance(label, int | float) else str(label)
 
 
-def saved_record(record: Record) -> tuple[dict[str, Any], xr.Dataset]:
+def saved_record(data: CountData) -> tuple[dict[str, Any], xr.Dataset]:
     """Return a record as JSON data and arrays."""
     fields = {
-        "index": encode_index(record.index),
-        "series": [_plain_label(name) for name in record.series],
-        "series_dims": record.series_dims,
-        "presample": record.presample,
+        "index": encode_index(data.index),
+        "series": [_plain_label(name) for name in data.series],
+        "series_dims": data.series_dims,
+        "presample": data.presample,
     }
-    arrays = {"counts": record.values} | ({} if record.idle is None else {"idle": record.idle})
+    arrays = {"counts": data.values} | ({} if data.idle is None else {"idle": data.idle})
     return fields, xr.Dataset({name: (("series", "period"), v) for name, v in arrays.items()})
 
 
-def restored_record(fields: Mapping[str, Any], arrays: xr.Dataset) -> Record:
+def restored_record(fields: Mapping[str, Any], arrays: xr.Dataset) -> CountData:
     """Undo `saved_record`."""
     index = decode_index(fields["index"])
     counts = pd.DataFrame(arrays["counts"].to_numpy().T, index=index, columns=fields["series"])
     idle = arrays["idle"].to_numpy().astype(bool) if "idle" in arrays else None
-    return Record(counts, fields["presample"], tuple(fields["series_dims"]), idle)
+    return CountData(counts, fields["presample"], tuple(fields["series_dims"]), idle)

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from senbd_bayes.inference.target import Target
-from senbd_bayes.process.jit import call_address, compiled, inner
+from senbd_bayes.backend.jit import call_address, compiled, inner
+from senbd_bayes.backend.log_density import LogDensity
 
 MANY_COORDINATES = 40
 _MAX_ITERATIONS = 300
@@ -41,7 +41,7 @@ class Maximum(NamedTuple):
 
 
 def maximise(
-    target: Target,
+    target: LogDensity,
     starts: Iterable[np.ndarray],
     lower: np.ndarray,
     upper: np.ndarray,
@@ -91,7 +91,7 @@ def maximise(
 
 
 def approach(
-    target: Target, start: np.ndarray, lower: np.ndarray, upper: np.ndarray, steps: int = 2000
+    target: LogDensity, start: np.ndarray, lower: np.ndarray, upper: np.ndarray, steps: int = 2000
 ) -> Peak:
     """Get near a peak without the curvature, which takes a gradient for every coordinate."""
     from scipy import optimize

@@ -6,14 +6,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from senbd_bayes.fits.protocol import Values
-from senbd_bayes.inference.parameter import Parameter
-from senbd_bayes.models.count_recipe import CountRecipe
+from senbd_bayes.aliases import Values
+from senbd_bayes.core.kernels import KERNELS
+from senbd_bayes.core.parameters import to_natural
+from senbd_bayes.inference.parameters import Parameter
+from senbd_bayes.models.counts import BuiltInCountSpec
 from senbd_bayes.models.priors import named_in
-from senbd_bayes.process.kernels import KERNELS
-from senbd_bayes.process.parameters import to_natural
-from senbd_bayes.shortcut.coordinates import Space, serves
-from senbd_bayes.shortcut.layout import make_table
+from senbd_bayes.precompiled.likelihood import make_table
+from senbd_bayes.precompiled.posterior import PrecompiledPosterior, serves
 
 CENTRED_M0 = "M0_at_mean"
 # These describe the baseline where every covariate is zero.
@@ -21,7 +21,7 @@ AT_ORIGIN = ("M0", "K0", "L0")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class CentredRecipe(CountRecipe):
+class CentredRecipe(BuiltInCountSpec):
     """A model whose stated M0 is `CENTRED_M0` if it has covariates, unless a prior moves it."""
 
     @property
@@ -46,23 +46,23 @@ class CentredRecipe(CountRecipe):
         names = named_in(priors)
         if CENTRED_M0 in self.known_names:
             _refuse_both_levels(names)
-        recipe = self if set(names).isdisjoint(AT_ORIGIN) else self._uncentred()
-        return super(CentredRecipe, recipe).with_priors(priors, title)
+        spec = self if set(names).isdisjoint(AT_ORIGIN) else self._uncentred()
+        return super(CentredRecipe, spec).with_priors(priors, title)
 
     def stated_from(self, given: Values) -> Values:
         """Move a level that was given at the other place."""
         _refuse_both_levels(list(given))
-        terms, stated = self.baseline.terms, {self.stated_name(k): v for k, v in given.items()}
+        terms, sampled = self.baseline.terms, {self.stated_name(k): v for k, v in given.items()}
         if terms.covariate_names:
-            effects = (stated["coef"] * terms.means).sum(axis=-1)
-            for name in stated.keys() & AT_ORIGIN:
+            effects = (sampled["coef"] * terms.means).sum(axis=-1)
+            for name in sampled.keys() & AT_ORIGIN:
                 shift = terms.centred - (name == "M0" and CENTRED_M0 in given)
-                stated[name] = stated[name] * np.exp(shift * effects)
-        return stated
+                sampled[name] = sampled[name] * np.exp(shift * effects)
+        return sampled
 
-    def natural_values(self, stated: Mapping[str, Any], xp: Any) -> dict[str, Any]:
+    def natural_values(self, sampled: Mapping[str, Any], xp: Any) -> dict[str, Any]:
         """Return the natural parameters, with the level at both places."""
-        values = to_natural(stated, xp)
+        values = to_natural(sampled, xp)
         if self.baseline.terms.centred:
             shift = (values["coef"] * self.baseline.terms.centres).sum(axis=-1)
             values |= {CENTRED_M0: values["M0"], "M0": values["M0"] * xp.exp(-shift)}
@@ -80,15 +80,17 @@ class CentredRecipe(CountRecipe):
             names |= {name for name in AT_ORIGIN if np.all(trial.get(name, np.inf) < np.inf)}
         return names
 
-    def shortcut(self, parameters: list[Parameter], sampling: bool) -> Space | None:
+    def shortcut(self, parameters: list[Parameter], sampling: bool) -> PrecompiledPosterior | None:
         """Return the precompiled density if nothing moves but the baseline's terms."""
         kernel, terms = self.kernel or KERNELS["exponential"], self.baseline.terms
         if self.latents or self.nu_course.moves or not serves(kernel, parameters):
             return None
         exposure = self.calendar.get("exposure", 1.0)
-        table = make_table(self.record.fed, self.record.is_scored, exposure, terms.design)
+        table = make_table(self.data.fed, self.data.is_scored, exposure, terms.design)
         start = self.past.start if self.past.ongoing and self.kernel else None
-        return Space(self.family, kernel, table, parameters, terms.scales, sampling, start)
+        return PrecompiledPosterior(
+            self.family, kernel, table, parameters, terms.scales, sampling, start
+        )
 
 
 def _refuse_both_levels(names: list[str]) -> None:

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from senbd_bayes.fits.protocol import CountDefinition, Values
+from senbd_bayes.aliases import Values
+from senbd_bayes.core.kernels import NEGLIGIBLE
+from senbd_bayes.core.steady_state import steady_means
+from senbd_bayes.fits.spec import CountSpec
 from senbd_bayes.models.estimate import Bound
-from senbd_bayes.process.coupling import steady_means
-from senbd_bayes.process.kernels.kernel import NEGLIGIBLE
 
 _NO_EXCITATION = "no excitation. Past counts do not raise later ones."
 _NO_KERNEL = "without excitation the kernel has no effect, so this is not an estimate."
@@ -27,14 +28,14 @@ _NO_BASELINE = "no baseline. Excitation alone explains the scored counts."
 
 
 def read_count_mode(
-    definition: CountDefinition, stated: Values, level: str, strength: str
+    spec: CountSpec, sampled: Values, level: str, strength: str
 ) -> tuple[Values, list[Bound]]:
     """Return the named values of one row of stated ones, with `steady_mean`, and their bounds."""
-    values = {name: rows[0] for name, rows in definition.derive(stated).items()}
+    values = {name: rows[0] for name, rows in spec.derive(sampled).items()}
     values.setdefault("nu", np.array(0.0))
     dynamics, shape = (
-        definition.dynamics(definition.drivers(stated, slice(None))),
-        definition.record.values.shape,
+        spec.dynamics(spec.process_params(sampled, slice(None))),
+        spec.data.values.shape,
     )
     # The long-run mean at the averages of the fitted baseline and nu.
     baseline, nu = (
@@ -44,16 +45,16 @@ def read_count_mode(
     values["steady_mean"] = steady_means(baseline, nu, dynamics.edges, dynamics.strengths[0])
     excited = nu >= NEGLIGIBLE
     excited[dynamics.edges[0, dynamics.strengths[0] >= NEGLIGIBLE]] = True
-    free = {parameter.natural_name: parameter for parameter in definition.free}
-    found = list(_edges(definition, values, level, strength, excited))
+    free = {parameter.natural_name: parameter for parameter in spec.free}
+    found = list(_edges(spec, values, level, strength, excited))
     found.append(("spread", (dynamics.strengths < NEGLIGIBLE).all(), _NO_SPREAD))
     return values, [Bound(free[name], where, why) for name, where, why in found if name in free]
 
 
 def _edges(
-    definition: CountDefinition, values: Values, level: str, strength: str, excited: np.ndarray
+    spec: CountSpec, values: Values, level: str, strength: str, excited: np.ndarray
 ) -> Iterator[tuple[str, Any, str]]:
-    kernel, record = definition.kernel, definition.record
+    kernel, data = spec.kernel, spec.data
     if kernel is not None:
         yield (
             strength,
@@ -66,8 +67,8 @@ def _edges(
         yield name, excited & kernel.has_no_memory(shape), _NO_MEMORY
         yield name, excited & (abs(shape - kernel.fitted.endless_memory) < 1e-5), _ENDLESS_MEMORY
         yield name, ~excited, _NO_KERNEL
-    if dispersion := definition.family.parameter:
-        omega = values[dispersion] * (1 if dispersion == "omega" else np.nanmean(record.values))
+    if dispersion := spec.family.parameter:
+        omega = values[dispersion] * (1 if dispersion == "omega" else np.nanmean(data.values))
         yield dispersion, omega < NEGLIGIBLE, _NO_OVERDISPERSION
     if kernel is not None:
-        yield "M0", values[level] < NEGLIGIBLE / len(record.index), _NO_BASELINE
+        yield "M0", values[level] < NEGLIGIBLE / len(data.index), _NO_BASELINE

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from senbd_bayes.data.record import Record
-from senbd_bayes.fits.protocol import Values
-from senbd_bayes.inference.prior_families import prior_data
+from senbd_bayes.aliases import Values
+from senbd_bayes.core.kernels import Kernel
+from senbd_bayes.data.counts import CountData
+from senbd_bayes.inference.parameters import prior_data
 from senbd_bayes.models.priors import Choice
-from senbd_bayes.process.kernels.kernel import Kernel
 
 MAX_BETA = 20.0
 # Beside a fitted past, the counts tell M0 only as their mean times (1 - nu). The prior of M0 would
@@ -22,13 +22,13 @@ SHORT_MEMORY: dict[str, Choice] = {
 
 
 def defaults(
-    record: Record, kernel: Kernel | None, each_series: bool, width: float = USUAL_WIDTH
+    data: CountData, kernel: Kernel | None, each_series: bool, width: float = USUAL_WIDTH
 ) -> dict[str, Choice]:
     """Return weak priors that follow the scale of each series, or else of the first.
 
     `width` is the least standard deviation of the logarithm of M0.
     """
-    known, means = [row[~np.isnan(row)] for row in record.values], record.means
+    known, means = [row[~np.isnan(row)] for row in data.values], data.means
     # An exploding series has a mean far above M0, so the prior also reaches down to quiet periods.
     quiet = [np.partition(row, row.size // 10)[row.size // 10] if row.size else 0 for row in known]
     half_range = np.log(means / np.minimum(means, np.add(quiet, 0.5))) / 2
@@ -45,10 +45,10 @@ def defaults(
 
 
 def uniform_box(
-    best: Values, record: Record, kernel: Kernel | None, each_series: bool
+    best: Values, data: CountData, kernel: Kernel | None, each_series: bool
 ) -> dict[str, Choice]:
     """Return flat priors on a box that holds `best`, the maximum of the likelihood."""
-    means = record.means
+    means = data.means
     mean = means if each_series else means[0]
     ends: dict[str, tuple[float, Any]] = {"M0": (0, 2 * np.maximum(mean, best.get("M0", 0)))}
     if kernel and kernel.fitted:
@@ -60,7 +60,7 @@ def uniform_box(
     # Where `best` has the paper's parameters, they come last and so take the others' places.
     ends["beta"] = 0, MAX_BETA
     # A maximum at infinity is held as far out as the likelihood still changes.
-    far = 1e4 * record.values.size * max(means[0], 1)
+    far = 1e4 * data.values.size * max(means[0], 1)
     for name in best.keys() & {"K0", "L0", "size"}:
         ends[name] = 0, 10 * best[name] if np.isfinite(best[name]) else far
     return {

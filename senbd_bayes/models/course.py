@@ -8,14 +8,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from senbd_bayes.data.terms import Terms
-from senbd_bayes.fits.protocol import Values
+from senbd_bayes.aliases import Values
+from senbd_bayes.core.arguments import FRACTION, POSITIVE
+from senbd_bayes.core.paths import KINDS, LatentProcess
+from senbd_bayes.data.design import DesignMatrix
 from senbd_bayes.inference.coordinates import Coordinates
-from senbd_bayes.inference.parameter import Parameter
-from senbd_bayes.inference.prior_families import prior_data
+from senbd_bayes.inference.parameters import Parameter, prior_data
 from senbd_bayes.models.priors import Choice
-from senbd_bayes.process.domains import FRACTION, POSITIVE
-from senbd_bayes.process.paths import KINDS, Law
 
 _STEPS = {
     "walk": "{path}_t ~ Normal({path}_(t-1), {path}_sd), less its mean",
@@ -43,14 +42,14 @@ def chosen_path(name: str, given: Any, usual: str) -> str | None:
 
 
 @dataclass(frozen=True, eq=False)
-class Course:
-    """The factor ``exp(coef · terms_t + drift_t)``. Its members are its share of a `Recipe`'s.
+class LinearPredictor:
+    """The factor ``exp(coef · terms_t + drift_t)``. Its members are its share of a `BuiltInSpec`'s.
 
     The names of nu's course begin with ``nu_``. `series_dims` lead those of the coefficients, if
     each series has its own. `path` is the kind of the drift, which all series share.
     """
 
-    terms: Terms
+    terms: DesignMatrix
     series_dims: tuple[str, ...] = ()
     path: str | None = None
 
@@ -91,12 +90,12 @@ class Course:
             priors[self.named("reversion")] = prior_data("Beta", alpha=3.0, beta=1.5)
         return priors
 
-    def laws(self, values: Mapping[str, Any]) -> dict[str, Law]:
+    def laws(self, values: Mapping[str, Any]) -> dict[str, LatentProcess]:
         """Return how the path moves, under its name; nothing if there is none."""
         if not self.path:
             return {}
         sd, reversion = values[self.named("drift_sd")], values.get(self.named("reversion"), 1.0)
-        return {self.named("drift"): Law(self.path, sd, reversion)}
+        return {self.named("drift"): LatentProcess(self.path, sd, reversion)}
 
     def uniform_priors(self, best: Values) -> dict[str, Choice]:
         """Return a box around zero."""
@@ -142,7 +141,9 @@ class Course:
         """Return the calendar of the periods that follow."""
         return self._calendar(self.terms.future(index, given.get(self.named("covariates"))))
 
-    def future_values_of(self, longer: "Course", horizon: int, given: Mapping[str, Any]) -> Values:
+    def future_values_of(
+        self, longer: "LinearPredictor", horizon: int, given: Mapping[str, Any]
+    ) -> Values:
         """Do the same from the course that this is a window of; `given` has the user's priors."""
         design = self.terms.design_of(longer.terms, informed=self.named("coef") in given)
         return self._calendar(design[:, self.terms.periods :][:, :horizon])
@@ -176,4 +177,4 @@ class Course:
         """Undo `to_saved`."""
         none = np.empty((0, arrays.sizes["period"]))
         covariates = np.asarray(arrays.get(fields["prefix"] + "covariates", none))
-        return cls(Terms.from_saved(fields, covariates), series_dims, fields.get("path"))
+        return cls(DesignMatrix.from_saved(fields, covariates), series_dims, fields.get("path"))

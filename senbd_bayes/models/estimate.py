@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from senbd_bayes.errors import ReliabilityWarning
-from senbd_bayes.fits.estimate import MapEstimate
-from senbd_bayes.fits.protocol import Definition, Values
+from senbd_bayes.aliases import Values
+from senbd_bayes.core.parameters import NATURAL_NAME
+from senbd_bayes.errors import Message, ReliabilityWarning
+from senbd_bayes.fits.spec import MapEstimate, ModelSpec
 from senbd_bayes.inference.optimiser import Maximum
-from senbd_bayes.inference.parameter import Parameter
-from senbd_bayes.process.parameters import NATURAL_NAME
+from senbd_bayes.inference.parameters import Parameter
 
 
 class Bound(NamedTuple):
@@ -23,7 +23,7 @@ class Bound(NamedTuple):
 
 
 def describe_mode(
-    definition: Definition,
+    spec: ModelSpec,
     values: Values,
     added: Values,
     bounds: list[Bound],
@@ -44,17 +44,19 @@ def describe_mode(
     for parameter, where, meaning in bounds:
         name = parameter.natural_name
         if np.any(where := where & parameter.allowed):
-            names = [label for label, hit in definition.entries({name: where}).items() if hit]
+            names = [label for label, hit in spec.entries({name: where}).items() if hit]
             names += [other for other in values if NATURAL_NAME.get(other) == name]
             shown = ", ".join(names[:4]) + (f" and {len(names) - 4} more" if len(names) > 4 else "")
             at_bound += names
-            sentences.append(f"On a bound ({shown}): {meaning}")
-    entries = definition.entries(values) | {
+            sentences.append(
+                Message("on_bound", "On a bound ({shown}): {meaning}", shown=shown, meaning=meaning)
+            )
+    entries = spec.entries(values) | {
         f"{name}[{', '.join(map(str, position))}]" if position else name: float(entry)
         for name, value in added.items()
         for position, entry in np.ndenumerate(value)
     }
-    criteria = definition.criteria()
+    criteria = spec.criteria()
     return MapEstimate(
         pd.Series(entries, name="map"),
         log_likelihood,

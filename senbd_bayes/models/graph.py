@@ -5,12 +5,11 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import pandas as pd
 
-from senbd_bayes.blocks.evaluating import prior_draws
-from senbd_bayes.blocks.inputs import as_data
-from senbd_bayes.blocks.priors import add_custom, add_standard
+from senbd_bayes.distributions.graphs import as_data, prior_draws
+from senbd_bayes.distributions.priors import add_custom, add_standard
 from senbd_bayes.inference.coordinates import Coordinates
-from senbd_bayes.inference.graph_space import Goal, GraphSpace
-from senbd_bayes.inference.parameter import Parameter
+from senbd_bayes.inference.graph import Goal, GraphPosterior
+from senbd_bayes.inference.parameters import Parameter
 
 # isort: split
 # After `blocks`, which makes sure that PyTensor can be imported.
@@ -44,37 +43,37 @@ class Graph(NamedTuple):
     """
 
     model: Any
-    stated: dict[str, Any]
+    sampled: dict[str, Any]
     known: dict[str, Any]
     custom: list[Any]
     own: set[str]
 
     @classmethod
-    def of(cls, recipe: Buildable, parameters: list[Parameter]) -> "Graph":
+    def of(cls, spec: Buildable, parameters: list[Parameter]) -> "Graph":
         """Add the priors, the latent variables and the likelihood to a new model."""
         coords = {
             # nutpie takes only text, numbers and dates as labels.
             dim: labels.astype(str) if labels.dtype == object else labels
-            for dim, labels in recipe.graph_coords.items()
+            for dim, labels in spec.graph_coords.items()
         }
-        known = {name: as_data(value) for name, value in recipe.known_values.items()}
-        stated, custom = {}, []
+        known = {name: as_data(value) for name, value in spec.known_values.items()}
+        sampled, custom = {}, []
         with pm.Model(coords=coords, model=None) as model:
             for parameter in parameters:
                 before = len(model.free_RVs)
-                stated[parameter.name] = _add(parameter, recipe.public_name(parameter.name))
+                sampled[parameter.name] = _add(parameter, spec.public_name(parameter.name))
                 if parameter.fixed is not None:
-                    known[parameter.name] = stated[parameter.name]
+                    known[parameter.name] = sampled[parameter.name]
                 elif parameter.standard is None:
                     custom += model.free_RVs[before:]
-            stated |= recipe.add_latents(known | stated)
-            recipe.add_likelihood(known | stated, pt)
-        return cls(model, stated, known, custom, set(model.named_vars))
+            sampled |= spec.add_latents(known | sampled)
+            spec.add_likelihood(known | sampled, pt)
+        return cls(model, sampled, known, custom, set(model.named_vars))
 
     def add_deterministics(self, derive: Any, dims: dict[str, tuple[str, ...]]) -> None:
         """Name the derived values that are in `dims`, for PyMC's own samplers to record."""
         with self.model:
-            for name, value in derive(self.known | self.stated, pt).items():
+            for name, value in derive(self.known | self.sampled, pt).items():
                 if name in dims and name not in self.model.named_vars:
                     # `time` holds the scored periods alone.
                     axes = tuple("period" if dim == "time" else dim for dim in dims[name])
@@ -91,44 +90,44 @@ class Graph(NamedTuple):
         recorded = [*self.model.free_RVs, *self.model.deterministics]
         return {variable.name: variable for variable in recorded if variable.name not in self.own}
 
-    def space(self, recipe: Buildable, goal: Goal) -> GraphSpace:
+    def space(self, spec: Buildable, goal: Goal) -> GraphPosterior:
         """Return the density in the recipe's coordinates."""
         priors = [*self.model.free_RVs, *self.model.potentials]
         custom = [*self.custom, *(variable for variable in priors if variable.name not in self.own)]
         guesses = [
             {
-                recipe.public_name(name) + suffix: value
+                spec.public_name(name) + suffix: value
                 for name, value in guess.items()
                 for suffix in ("", "_unmasked")
             }
-            for guess in recipe.guesses()
+            for guess in spec.guesses()
         ]
-        return GraphSpace(
+        return GraphPosterior(
             self.model,
             goal,
-            self.stated | self.added_variables,
+            self.sampled | self.added_variables,
             {CUSTOM_PRIORS: custom} if custom else {},
             guesses,
-            lambda coordinates: self._choose(recipe, coordinates),
+            lambda coordinates: self._choose(spec, coordinates),
             # A recipe's own priors are checked once, when they are given.
             check_bounds=bool(self.additions),
         )
 
-    def _choose(self, recipe: Buildable, coordinates: Coordinates) -> None:
-        recipe.choose_coordinates(coordinates, self.known)
+    def _choose(self, spec: Buildable, coordinates: Coordinates) -> None:
+        spec.choose_coordinates(coordinates, self.known)
         actual = {
             rv: rv.type.filter_variable(coordinates.values[rv.name].astype(rv.dtype))
             for rv in self.model.free_RVs
         }
-        stated = graph_replace(list(self.stated.values()), actual, strict=False)
-        recipe.condition_latents(
-            coordinates, self.known | dict(zip(self.stated, stated, strict=True))
+        sampled = graph_replace(list(self.sampled.values()), actual, strict=False)
+        spec.condition_latents(
+            coordinates, self.known | dict(zip(self.sampled, sampled, strict=True))
         )
 
     def draw_prior(self, count: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
         """Return the stated values, with a row for each draw from the prior."""
         return dict(
-            zip(self.stated, prior_draws(list(self.stated.values()), count, rng), strict=True)
+            zip(self.sampled, prior_draws(list(self.sampled.values()), count, rng), strict=True)
         )
 
 

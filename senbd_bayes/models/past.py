@@ -6,17 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from senbd_bayes.data.record import Record
-from senbd_bayes.data.start import Start, seems_under_way
-from senbd_bayes.fits.protocol import EMPTY_HISTORY, Values
+from senbd_bayes.aliases import Values
+from senbd_bayes.core.arguments import NOT_NEGATIVE, Domain
+from senbd_bayes.core.kernels import NEGLIGIBLE
+from senbd_bayes.data.counts import CountData, Start, seems_under_way
+from senbd_bayes.fits.spec import EMPTY_HISTORY
 from senbd_bayes.inference.coordinates import Coordinates
-from senbd_bayes.inference.parameter import Parameter
-from senbd_bayes.inference.prior_families import prior_data
+from senbd_bayes.inference.parameters import Parameter, prior_data
 from senbd_bayes.models.estimate import Bound
 from senbd_bayes.models.priors import Choice
-from senbd_bayes.process.domains import NOT_NEGATIVE, Domain
-from senbd_bayes.process.kernels.kernel import NEGLIGIBLE
-from senbd_bayes.shortcut.past_axis import HIGHEST_PAST, PastAxis
+from senbd_bayes.precompiled.density import HIGHEST_PAST, PastAxis
 
 HISTORIES = ("auto", "empty", "ongoing")
 # A past that raises the maximum of the log-likelihood by more than this is significant at 5%.
@@ -42,20 +41,18 @@ def check_history(history: str) -> str:
     return history
 
 
-def is_ongoing(history: str, record: Record, priors: str | Collection[str]) -> bool:
+def is_ongoing(history: str, data: CountData, priors: str | Collection[str]) -> bool:
     """Settle the argument `history`; `priors` is "uniform", or the names that the user gave."""
     if priors == "uniform":
         return history == "ongoing"
     if "past" in priors and history == "empty":
         raise ValueError('With history="empty" there is no past to fix or to fit. Leave one out.')
-    return (
-        "past" in priors or history == "ongoing" or (history == "auto" and seems_under_way(record))
-    )
+    return "past" in priors or history == "ongoing" or (history == "auto" and seems_under_way(data))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Past:
-    """What every count before the first is taken to be. Its members are its share of a `Recipe`'s.
+    """What every count before the first is taken to be. Its members are its share of a `BuiltInSpec`'s.
 
     If the history is `ongoing`, that is the parameter `past`, or else the presample's mean. In the
     urn it `is_share` of the pool.

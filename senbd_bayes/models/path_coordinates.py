@@ -10,41 +10,41 @@ from typing import Any
 
 import numpy as np
 
-from senbd_bayes.blocks.lowering import conditional_means
-from senbd_bayes.blocks.paths import Path
-from senbd_bayes.fits.protocol import CountDefinition
+from senbd_bayes.core.batched import NO_EDGES, ProcessParams
+from senbd_bayes.core.families import FIXED_SHAPE
+from senbd_bayes.core.paths import LatentProcess
+from senbd_bayes.distributions.paths import Path
+from senbd_bayes.distributions.scan import conditional_means
+from senbd_bayes.fits.spec import CountSpec
 from senbd_bayes.inference.coordinates import Coordinates
-from senbd_bayes.process.distributions import FIXED_SHAPE
-from senbd_bayes.process.dynamics import NO_EDGES, Drivers
-from senbd_bayes.process.paths import Law
 
 _TINY = 1e-6
 _FARTHEST = 20.0
 
 
 def choose_path_coordinates(
-    definition: CountDefinition,
+    spec: CountSpec,
     coordinates: Coordinates,
-    laws: Mapping[str, Law],
+    laws: Mapping[str, LatentProcess],
     levels: Mapping[str, str],
-    drivers_with: Callable[[dict[str, Any]], Drivers],
+    drivers_with: Callable[[dict[str, Any]], ProcessParams],
 ) -> None:
     """Change each path's shocks, given the paths before it and with those after it at zero.
 
     `levels` names the parameter that each path multiplies.
     """
-    xp, record = coordinates.xp, definition.record
-    periods = len(record.index)
+    xp, data = coordinates.xp, spec.data
+    periods = len(data.index)
     paths = dict.fromkeys(laws, coordinates.data(np.zeros(periods)))
-    counts = coordinates.data(np.where(record.is_scored, record.values, 0.0))
-    scored = coordinates.data(record.is_scored * 1.0)
+    counts = coordinates.data(np.where(data.is_scored, data.values, 0.0))
+    scored = coordinates.data(data.is_scored * 1.0)
     for name, law in laws.items():
         path, drivers = Path(law, periods), drivers_with(paths)
-        part, rest = _parts(definition, coordinates, drivers, name)
+        part, rest = _parts(spec, coordinates, drivers, name)
 
         # A first step from zero finds where to expand. In logarithms it does not overshoot.
         mean = part + rest
-        ratio = _variance_ratio(definition, drivers, mean)
+        ratio = _variance_ratio(spec, drivers, mean)
         weight = scored * part / (mean * ratio)
         error = (mean + ratio) * xp.log((counts + ratio) / (mean + ratio))
         near = path.likely((weight * part).sum(axis=0), (weight * error).sum(axis=0))
@@ -52,7 +52,7 @@ def choose_path_coordinates(
 
         part = part * xp.exp(near)
         mean = part + rest
-        weight = scored * part / (mean * _variance_ratio(definition, drivers, mean))
+        weight = scored * part / (mean * _variance_ratio(spec, drivers, mean))
         precision = (weight * part).sum(axis=0)
         pull = (weight * (counts - mean)).sum(axis=0) + precision * near
         noise = coordinates.values[f"{name}_shocks"]
@@ -67,13 +67,13 @@ def choose_path_coordinates(
 
 
 def _parts(
-    definition: CountDefinition, coordinates: Coordinates, drivers: Drivers, name: str
+    spec: CountSpec, coordinates: Coordinates, drivers: ProcessParams, name: str
 ) -> tuple[Any, Any]:
     """Return the part of each mean count that a path multiplies, and the rest."""
-    family, kernel = definition.family, definition.kernel
+    family, kernel = spec.family, spec.kernel
     part = means = drivers.baseline
     if kernel is not None:
-        fed = coordinates.data(definition.record.fed)
+        fed = coordinates.data(spec.data.fed)
         own = means = conditional_means(family, kernel, drivers, fed)
         if name == "nu_drift":
             if drivers.edges is not NO_EDGES:
@@ -83,8 +83,8 @@ def _parts(
     return part * drivers.pool, coordinates.xp.maximum((means - part) * drivers.pool, _TINY)
 
 
-def _variance_ratio(definition: CountDefinition, drivers: Drivers, mean: Any) -> Any:
+def _variance_ratio(spec: CountSpec, drivers: ProcessParams, mean: Any) -> Any:
     """Return about a count's variance over its mean."""
-    if definition.family.cap < math.inf:
+    if spec.family.cap < math.inf:
         return 1 + drivers.dispersion * drivers.pool
-    return 1 + drivers.dispersion * (mean if definition.family.code == FIXED_SHAPE else 1.0)
+    return 1 + drivers.dispersion * (mean if spec.family.code == FIXED_SHAPE else 1.0)

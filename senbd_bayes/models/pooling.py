@@ -11,7 +11,8 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from senbd_bayes.fits.protocol import CountDefinition, Values
+from senbd_bayes.aliases import Values
+from senbd_bayes.fits.spec import CountSpec
 from senbd_bayes.inference.coordinates import Coordinates
 
 _NUDGE = 1e-5
@@ -51,31 +52,31 @@ class Pilot(NamedTuple):
     shared: Sequence[str]
 
     @classmethod
-    def rough(cls, definition: CountDefinition, guess: Values, names: Sequence[str]) -> Self:
+    def rough(cls, spec: CountSpec, guess: Values, names: Sequence[str]) -> Self:
         """Go by the number of periods with events."""
-        record, shared = definition.record, _shared_names(definition)
-        busy = (record.is_scored & (record.values > 0)).sum(axis=1)
+        data, shared = spec.data, _shared_names(spec)
+        busy = (data.is_scored & (data.values > 0)).sum(axis=1)
         values = guess | {name: guess[name] * np.ones(len(busy)) for name in names}
         information = {(a, b): busy / 4 * (a == b) for a in names for b in (*names, *shared)}
         return cls(values, dict.fromkeys(names, 0.0 * busy), information, shared)
 
     @classmethod
-    def at(cls, definition: CountDefinition, values: Values, names: Sequence[str]) -> Self:
+    def at(cls, spec: CountSpec, values: Values, names: Sequence[str]) -> Self:
         """Measure the likelihood at one set of stated values, by nudging each name in turn."""
-        record, shared = definition.record, _shared_names(definition)
+        data, shared = spec.data, _shared_names(spec)
         nudged = [*names, *shared]
-        stated = {name: np.stack([value] * (len(nudged) + 1)) for name, value in values.items()}
+        sampled = {name: np.stack([value] * (len(nudged) + 1)) for name, value in values.items()}
         for row, name in enumerate(nudged, 1):
-            stated[name][row] += _NUDGE * (1.0 if name in shared else values[name])
-        dynamics = definition.dynamics(definition.drivers(stated, slice(None)))
-        history = dynamics.empty_history(len(nudged) + 1, len(record.series))
-        means = dynamics.means(history, record.fed)
-        per_sd = record.is_scored / np.sqrt(dynamics.variances(means)[0].clip(1e-12))
+            sampled[name][row] += _NUDGE * (1.0 if name in shared else values[name])
+        dynamics = spec.dynamics(spec.process_params(sampled, slice(None)))
+        history = dynamics.empty_history(len(nudged) + 1, len(data.series))
+        means = dynamics.means(history, data.fed)
+        per_sd = data.is_scored / np.sqrt(dynamics.variances(means)[0].clip(1e-12))
         moves = dict(zip(nudged, (means[1:] - means[0]) * per_sd / _NUDGE, strict=True))
-        terms = dynamics.score(means, record.fed, record.is_scored)
+        terms = dynamics.score(means, data.fed, data.is_scored)
         slopes = dict(zip(nudged, (terms[1:] - terms[0]) / _NUDGE, strict=True))
         # The dispersion moves no mean. Its information is the variance of its slope.
-        moves |= {name: slopes[name] for name in names if name == definition.family.parameter}
+        moves |= {name: slopes[name] for name in names if name == spec.family.parameter}
         information = {(a, b): (moves[a] * moves[b]).sum(axis=1) for a in names for b in nudged}
         return cls(values, {name: slopes[name].sum(axis=1) for name in names}, information, shared)
 
@@ -92,10 +93,10 @@ class Pilot(NamedTuple):
             scores.place_baselines()
 
 
-def _shared_names(definition: CountDefinition) -> list[str]:
+def _shared_names(spec: CountSpec) -> list[str]:
     """Return the shared parameters on which each series' best M0 and nu depend most."""
     # Under any other prior, a parameter need not be a variable of the graph.
-    plain = [parameter.name for parameter in definition.free if parameter.standard is not None]
+    plain = [parameter.name for parameter in spec.free if parameter.standard is not None]
     return [name for name in plain if name in ("nu", "spread", "decay", "past")]
 
 

@@ -8,25 +8,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from senbd_bayes.data.alignment import check_future
-from senbd_bayes.data.counts import as_count_table
-from senbd_bayes.data.pool import check_pool, future_pool
-from senbd_bayes.data.record import Record
+from senbd_bayes.aliases import Values
+from senbd_bayes.core.batched import ProcessParams
+from senbd_bayes.core.families import FAMILIES
+from senbd_bayes.core.kernels import NEGLIGIBLE, Kernel, chosen_kernel
+from senbd_bayes.core.steady_state import long_run_defaults
+from senbd_bayes.data.counts import CountData, as_count_table
+from senbd_bayes.data.exposure import check_future, check_pool, future_pool
 from senbd_bayes.errors import DataError
 from senbd_bayes.fits.draws import median_and_interval
-from senbd_bayes.fits.protocol import Background, Values
+from senbd_bayes.fits.spec import Background
 from senbd_bayes.inference.coordinates import Coordinates
-from senbd_bayes.inference.parameter import Parameter
-from senbd_bayes.inference.prior_families import prior_data
+from senbd_bayes.inference.parameters import Parameter, prior_data
 from senbd_bayes.models.count_model import CountModel, checked_parts
-from senbd_bayes.models.count_recipe import CountRecipe
+from senbd_bayes.models.counts import BuiltInCountSpec
 from senbd_bayes.models.estimate import Bound
 from senbd_bayes.models.priors import Choice
-from senbd_bayes.process.distributions import FAMILIES
-from senbd_bayes.process.dynamics import Drivers
-from senbd_bayes.process.kernels import chosen_kernel
-from senbd_bayes.process.kernels.kernel import NEGLIGIBLE, Kernel
-from senbd_bayes.process.long_run import long_run_defaults
 
 # Later lags add nothing to the long-run correlation.
 _LONGEST_MEMORY = 10_000
@@ -35,7 +32,7 @@ _NO_BASELINE = "no baseline. Earlier defaults alone explain the scored counts."
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class UrnRecipe(CountRecipe):
+class UrnSpec(BuiltInCountSpec):
     """``p_t = min(1, p0 + nu * remembered shares of the pool)``. `exposure` holds the pool."""
 
     exposure: np.ndarray
@@ -47,7 +44,7 @@ class UrnRecipe(CountRecipe):
     @property
     def typical_pool(self) -> float:
         """The mean pool of the periods whose count is known."""
-        return max(float(self.exposure[~self.record.missing].mean()), 1.0)
+        return max(float(self.exposure[~self.data.missing].mean()), 1.0)
 
     @cached_property
     def natural(self) -> list[Parameter]:
@@ -77,13 +74,13 @@ class UrnRecipe(CountRecipe):
         """Return the pool's entry in the calendar, where it stands as it is."""
         return {} if exposure is None else {"pool": exposure}
 
-    def block_inputs(self, values: Mapping[str, Any], xp: Any) -> Drivers:
+    def block_inputs(self, values: Mapping[str, Any], xp: Any) -> ProcessParams:
         """Add the pool."""
         return super().block_inputs(values, xp)._replace(pool=values["pool"])
 
-    def background(self, stated: Values, paths: bool = True) -> Background:
+    def background(self, sampled: Values, paths: bool = True) -> Background:
         """Take the pool as exposure."""
-        usual = super().background(stated, paths)
+        usual = super().background(sampled, paths)
         return usual._replace(exposure=usual.exposure * self.exposure / self.typical_pool)
 
     @property
@@ -96,7 +93,7 @@ class UrnRecipe(CountRecipe):
         if given.get("exposure") is not None:
             raise DataError("The urn has no exposure. Give its future pool as at_risk instead.")
         check_future("at_risk", given.get("at_risk"), index, needed=True)
-        pool = future_pool(given["at_risk"], index, self.record.series)
+        pool = future_pool(given["at_risk"], index, self.data.series)
         return super().future_values(index, {**given, "exposure": pool[0]})
 
     # ---- What users see
@@ -106,15 +103,15 @@ class UrnRecipe(CountRecipe):
         """Whether anything but the past moves the default probability."""
         return any(course.moves for course in self.courses)
 
-    def derive(self, stated: Mapping[str, Any], xp: Any = np) -> Values:
+    def derive(self, sampled: Mapping[str, Any], xp: Any = np) -> Values:
         """Add the figures that credit analysts use, which are worked out from draws alone."""
-        values = self.known_values | {**stated}
+        values = self.known_values | {**sampled}
         if self.nu_course.moves:
             nu = self.nu_course.applied(self.per_series(values, "nu"), values, xp)
             values["nu_t"] = nu[..., 0, :]
         if xp is np:
             if not self.moves:
-                values["next_probability"] = self._next_probability({**stated})
+                values["next_probability"] = self._next_probability({**sampled})
             memory = self.kernel.memory(values[self.kernel.parameter], _LONGEST_MEMORY, np)
             last_pool = self.exposure[self.exposure > 0][-1]
             values["long_run_probability"], values["long_run_correlation"] = long_run_defaults(
@@ -122,10 +119,12 @@ class UrnRecipe(CountRecipe):
             )
         return self.in_order(values)
 
-    def _next_probability(self, stated: Values) -> np.ndarray:
+    def _next_probability(self, sampled: Values) -> np.ndarray:
         """Return the next period's mean count in a pool of one."""
-        dynamics = self.dynamics(self.drivers(stated, slice(1))._replace(pool=1.0), horizon=1)
-        return dynamics.means(self.history(stated, 1), np.full((1, 1), np.nan))[:, 0, 0]
+        dynamics = self.dynamics(
+            self.process_params(sampled, slice(1))._replace(pool=1.0), horizon=1
+        )
+        return dynamics.means(self.history(sampled, 1), np.full((1, 1), np.nan))[:, 0, 0]
 
     def interpret(self, named: Mapping[str, np.ndarray]) -> list[str]:
         """Give the default probability and the default correlation."""
@@ -160,9 +159,9 @@ class UrnRecipe(CountRecipe):
             )
         return sentences
 
-    def read_mode(self, stated: Values) -> tuple[Values, list[Bound], list[str]]:
+    def read_mode(self, sampled: Values) -> tuple[Values, list[Bound], list[str]]:
         """Judge p0 and rho by what they do in a pool of this size."""
-        values, bounds, notes = super().read_mode(stated)
+        values, bounds, notes = super().read_mode(sampled)
         values["steady_mean"] = np.minimum(values["steady_mean"], self.exposure.mean())
         meanings = {"p0": _NO_BASELINE, "rho": _NO_CORRELATION}
         bounds = [bound for bound in bounds if bound.parameter.name not in meanings]
@@ -187,7 +186,7 @@ class UrnRecipe(CountRecipe):
 
     @property
     def _mean_share(self) -> float:
-        return min(float(self.record.means[0]) / self.typical_pool, 0.99)
+        return min(float(self.data.means[0]) / self.typical_pool, 0.99)
 
     def guesses(self) -> list[dict[str, Any]]:
         """Turn guesses of counts into shares."""
@@ -210,7 +209,7 @@ class UrnRecipe(CountRecipe):
             start |= {"p0": self._mean_share / (1 + self._mean_share), "nu": 1.0}
 
 
-class Urn(CountModel[UrnRecipe]):
+class Urn(CountModel[UrnSpec]):
     r"""The paper's Pólya urn: defaults among a known number at risk.
 
     Given the past, a count is beta-binomial, with :math:`N_t` at risk, the default correlation
@@ -246,7 +245,7 @@ class Urn(CountModel[UrnRecipe]):
     """
 
     title = "Urn"
-    _recipe_class = UrnRecipe
+    _recipe_class = UrnSpec
 
     def __init__(
         self,
@@ -268,13 +267,13 @@ class Urn(CountModel[UrnRecipe]):
     ) -> None:
         if at_risk is None:
             raise DataError("The urn needs at_risk, the pool of each period. Without, use SENBD.")
-        record = Record(as_count_table(counts, absent=absent), presample)
+        data = CountData(as_count_table(counts, absent=absent), presample)
         terms = covariates, season, harmonics, nu_covariates, nu_season, drift, nu_drift
         # A count in the presample excites by its share, so it needs its pool as any other does.
-        parts = checked_parts(record, history, at_risk, *terms, name="at_risk", presample=0)
-        check_pool(parts["exposure"], record.index, record.values)
-        if (idle := parts["record"].idle) is not None:
+        parts = checked_parts(data, history, at_risk, *terms, name="at_risk", presample=0)
+        check_pool(parts["exposure"], data.index, data.values)
+        if (idle := parts["data"].idle) is not None:
             # A missing count excites by its expected share, which even an empty pool has.
-            parts["record"] = replace(parts["record"], idle=idle & ~np.isnan(record.values))
-        recipe = UrnRecipe(family=FAMILIES["beta_binomial"], kernel=chosen_kernel(kernel), **parts)
-        super().__init__(recipe.with_priors(priors, self.title))
+            parts["data"] = replace(parts["data"], idle=idle & ~np.isnan(data.values))
+        spec = UrnSpec(family=FAMILIES["beta_binomial"], kernel=chosen_kernel(kernel), **parts)
+        super().__init__(spec.with_priors(priors, self.title))

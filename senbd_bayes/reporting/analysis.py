@@ -9,17 +9,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from senbd_bayes.aliases import Seed, Values
+from senbd_bayes.core.arguments import integer_seed
 from senbd_bayes.errors import ReliabilityWarning
-from senbd_bayes.evaluation.checks import MANY_SERIES, Check, check
+from senbd_bayes.evaluation.checks import MANY_SERIES, Check, OneStep, check, one_step
 from senbd_bayes.evaluation.comparison import compare_or_list
-from senbd_bayes.evaluation.excitation import Excitation, excitation, is_testable
-from senbd_bayes.evaluation.one_step import OneStep, one_step
-from senbd_bayes.fits.estimate import MapEstimate
 from senbd_bayes.fits.fit import Fit
-from senbd_bayes.fits.protocol import CountDefinition, Values, rows_in
-from senbd_bayes.inference.seeds import Seed, integer_seed
+from senbd_bayes.fits.spec import CountSpec, MapEstimate, rows_in
 from senbd_bayes.reporting.outlook import Outlook, look_ahead
 from senbd_bayes.reporting.sensitivity import power_scaling
+from senbd_bayes.verdict.excitation import Excitation, excitation, is_testable
 
 # Each replicate is refitted, so long data gets fewer than the usual thousand.
 _REPLICATED_COUNTS = 2_000_000
@@ -47,13 +46,13 @@ class Analysis:
     @property
     def hindsight(self) -> bool:
         """Whether the best fit has a path, through which its one-step predictions see ahead."""
-        definition, idata = self.fits[self.best].draws.definition, self.fits[self.best].idata
-        return bool(definition.paths or definition.unfiltered_path(idata))
+        spec, idata = self.fits[self.best].draws.spec, self.fits[self.best].idata
+        return bool(spec.paths or spec.unfiltered_path(idata))
 
     @property
     def horizon_words(self) -> str:
         """The span of the forecast."""
-        return self.fits[self.best].draws.definition.horizon_words(self.horizon)
+        return self.fits[self.best].draws.spec.horizon_words(self.horizon)
 
     @cached_property
     def outlook(self) -> Outlook:
@@ -118,7 +117,7 @@ def analyse(
         )
     first = next(iter(named.values()))
     seed = first.draws.seed if random_seed is None else integer_seed(random_seed)
-    first.draws.definition.horizon_words(horizon)  # Refuses a bad one before the long work.
+    first.draws.spec.horizon_words(horizon)  # Refuses a bad one before the long work.
     replicates = _replicates(first)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ReliabilityWarning)  # The findings say the same.
@@ -132,10 +131,10 @@ def analyse(
 
 def _replicates(fit: Fit) -> int | None:
     """Return how many replicates a check can afford; None leaves that to `check`."""
-    definition = fit.draws.definition
-    if not isinstance(definition, CountDefinition) or len(definition.record.series) > MANY_SERIES:
+    spec = fit.draws.spec
+    if not isinstance(spec, CountSpec) or len(spec.data.series) > MANY_SERIES:
         return None
-    return int(np.clip(_REPLICATED_COUNTS // definition.record.values.size, 200, 1000))
+    return int(np.clip(_REPLICATED_COUNTS // spec.data.values.size, 200, 1000))
 
 
 def featured(ranked: Mapping[str, Fit]) -> str:
@@ -150,28 +149,26 @@ def featured(ranked: Mapping[str, Fit]) -> str:
 
 def mode_of(fit: Fit) -> MapEstimate | None:
     """Return the MAP, unless there is a path or pooling, whose joint mode is unlike the draws."""
-    definition = fit.draws.definition
-    return None if len(definition.estimated) > len(definition.free) else definition.find_map()
+    spec = fit.draws.spec
+    return None if len(spec.estimated) > len(spec.free) else spec.find_map()
 
 
 def has_branching(fit: Fit) -> bool:
     """Return whether the fit has a matrix of who excites whom."""
-    return any(parameter.name == "branching" for parameter in fit.draws.definition.parameters)
+    return any(parameter.name == "branching" for parameter in fit.draws.spec.parameters)
 
 
 def estimates_nu(fit: Fit) -> bool:
     """Return whether the strength of excitation is free."""
-    strengths = [
-        p for p in fit.draws.definition.parameters if p.natural_name in ("nu", "branching")
-    ]
+    strengths = [p for p in fit.draws.spec.parameters if p.natural_name in ("nu", "branching")]
     return bool(np.ptp(fit.draws.nu)) and all(p.fixed is None for p in strengths)
 
 
 def prior_draws(fit: Fit) -> Values | None:
     """Draw every parameter from its prior; nu is 0 without excitation."""
-    definition = fit.draws.definition
+    spec = fit.draws.spec
     # Spectral radii are slow, and so are large arrays.
-    count = 40_000 if all(p.allowed.size < 4 for p in definition.parameters) else 4000
-    if (stated := definition.draw_prior(count, np.random.default_rng(fit.draws.seed))) is None:
+    count = 40_000 if all(p.allowed.size < 4 for p in spec.parameters) else 4000
+    if (sampled := spec.draw_prior(count, np.random.default_rng(fit.draws.seed))) is None:
         return None
-    return {"nu": np.zeros(rows_in(stated))} | definition.derive(stated)
+    return {"nu": np.zeros(rows_in(sampled))} | spec.derive(sampled)

@@ -18,7 +18,7 @@ from senbd_bayes.data.time_index import format_period, plot_times
 INK, GREY, BLUE, ORANGE, RED = "#1d2530", "#8b95a1", "#1f6fb2", "#e8973a", "#c0392b"
 WIDE, HALF, SMALL = (8.4, 3.3), (4.3, 3.1), (2.9, 2.2)
 
-type Target = Axes | Sequence[Axes] | np.ndarray | None
+type LogDensity = Axes | Sequence[Axes] | np.ndarray | None
 
 
 class _ShownOnce(Figure):
@@ -31,7 +31,7 @@ class _ShownOnce(Figure):
         return {}
 
 
-def panels(ax: Target, count: int, size: tuple[float, float], columns: int = 1) -> list[Axes]:
+def panels(ax: LogDensity, count: int, size: tuple[float, float], columns: int = 1) -> list[Axes]:
     """Return the user's axes, or those of a new figure with panels of this size."""
     if ax is None:
         from matplotlib import pyplot
@@ -47,7 +47,7 @@ def panels(ax: Target, count: int, size: tuple[float, float], columns: int = 1) 
     return axes
 
 
-def is_one(ax: Target) -> bool:
+def is_one(ax: LogDensity) -> bool:
     """Return whether the user gave a single Axes to draw in."""
     return ax is not None and np.asarray(ax, dtype=object).size == 1
 
@@ -65,7 +65,9 @@ def series_position(names: pd.Index, series: Hashable) -> int:
     return int(names.get_loc(series))
 
 
-def series_panels(ax: Target, names: pd.Index, series: Hashable) -> list[tuple[Axes, list[int]]]:
+def series_panels(
+    ax: LogDensity, names: pd.Index, series: Hashable
+) -> list[tuple[Axes, list[int]]]:
     """Pair axes with the positions of the series whose total they show."""
     every = list(range(len(names))) if series is None else [series_position(names, series)]
     groups = [every] if is_one(ax) else [[k] for k in every]

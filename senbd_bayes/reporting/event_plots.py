@@ -8,13 +8,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from senbd_bayes.evaluation.checks import Check
-from senbd_bayes.evaluation.event_checks import wait_quantiles
+from senbd_bayes.evaluation.checks import Check, wait_quantiles
 from senbd_bayes.fits.draws import median_and_interval
-from senbd_bayes.fits.event_protocol import EventDefinition
 from senbd_bayes.fits.fit import Fit
+from senbd_bayes.models.events import EventDefinition
 from senbd_bayes.reporting import canvas
-from senbd_bayes.reporting.canvas import BLUE, INK, ORANGE, RED, Target
+from senbd_bayes.reporting.canvas import BLUE, INK, ORANGE, RED, LogDensity
 
 _DRAWS, _MOST_TICKS, _MOST_POINTS = 200, 600, 1000
 _FINE_STRETCHES, _STRETCHES = 600, 150
@@ -25,24 +24,24 @@ def _refuse_series(series: Hashable) -> None:
         raise ValueError("A model of event times has one series. Leave series out.")
 
 
-def plot_intensity(fit: Fit, definition: EventDefinition, ax: Target, series: Hashable) -> Figure:
+def plot_intensity(fit: Fit, spec: EventDefinition, ax: LogDensity, series: Hashable) -> Figure:
     """Plot the intensity, averaged over short stretches, with the events or their observed rate."""
     _refuse_series(series)
-    record, table = definition.record, definition.table(fit.draws.spread(_DRAWS))
-    few = len(record.times) <= _MOST_TICKS
+    data, table = spec.data, spec.table(fit.draws.spread(_DRAWS))
+    few = len(data.times) <= _MOST_TICKS
     count = _FINE_STRETCHES if few else _STRETCHES
-    edges, width = np.linspace(0, record.duration, count + 1, retstep=True)
-    rates = np.diff([definition.expected_by(row, edges) for row in table]) / width
+    edges, width = np.linspace(0, data.duration, count + 1, retstep=True)
+    rates = np.diff([spec.expected_by(row, edges) for row in table]) / width
     median, lower, upper = median_and_interval(rates, 0.9)
     baseline = np.median(table[:, 0])
     (one,) = canvas.panels(ax, 1, canvas.WIDE)
-    middles = record.steps(record.window[0], float(width) / 2, 2 * np.arange(count) + 1)
-    times, events = np.split(canvas.time_axis(one, middles.append(record.times)), [count])
+    middles = data.steps(data.window[0], float(width) / 2, 2 * np.arange(count) + 1)
+    times, events = np.split(canvas.time_axis(one, middles.append(data.times)), [count])
     if few:
-        size = 6 * np.sqrt(record.sizes / record.sizes.min()).clip(max=4)
+        size = 6 * np.sqrt(data.sizes / data.sizes.min()).clip(max=4)
         one.scatter(events, np.zeros(events.size), size**2, INK, marker="|", lw=0.7, label="Events")
     else:
-        observed = record.counts_between(edges) / width
+        observed = data.counts_between(edges) / width
         one.plot(times, observed, "o", color=INK, ms=2.2, label="Observed", zorder=4)
     one.plot(times, median, color="#a85f0c", lw=1, label="Intensity", zorder=3)
     one.fill_between(times, lower, upper, color=BLUE, alpha=0.25, lw=0, label="90% interval")
@@ -50,14 +49,14 @@ def plot_intensity(fit: Fit, definition: EventDefinition, ax: Target, series: Ha
     one.plot(times[[0, -1]], [baseline] * 2, color=INK, lw=1, ls="--", label="Baseline", zorder=3)
     one.set_ylim(bottom=-0.05 * one.get_ylim()[1])
     one.margins(x=0.01)
-    unit = record.unit[:-1] if record.unit else "unit of time"
-    averaged = f", in means over {width:,.3g} {record.unit or 'units'}" * (not few)
+    unit = data.unit[:-1] if data.unit else "unit of time"
+    averaged = f", in means over {width:,.3g} {data.unit or 'units'}" * (not few)
     canvas.dress(one, f"{fit.model.title}: intensity{averaged}", ylabel=f"Events per {unit}")
     canvas.legend_below(one)
     return canvas.figure_of(one)
 
 
-def plot_delays(fit: Fit, definition: EventDefinition, ax: Target, series: Hashable) -> Figure:
+def plot_delays(fit: Fit, spec: EventDefinition, ax: LogDensity, series: Hashable) -> Figure:
     """Plot the share of an event's direct offspring that is still to come."""
     _refuse_series(series)
     tau = fit.draws.named["tau"]
@@ -68,13 +67,15 @@ def plot_delays(fit: Fit, definition: EventDefinition, ax: Target, series: Hasha
     one.fill_between(delays, lower, upper, color=BLUE, alpha=0.2, lw=0, label="90% interval")
     one.set(xlim=(0, delays[-1]), ylim=(0, 1))
     one.yaxis.set_major_formatter(PercentFormatter(1))
-    after = f"{(definition.record.unit or 'time').capitalize()} after the event"
+    after = f"{(spec.data.unit or 'time').capitalize()} after the event"
     canvas.dress(one, "How long an event excites", after, "Offspring still to come")
     canvas.legend_below(one, drop=36)
     return canvas.figure_of(one)
 
 
-def plot_rescaling(result: Check, ax: Target, statistic: str | None, series: Hashable) -> Figure:
+def plot_rescaling(
+    result: Check, ax: LogDensity, statistic: str | None, series: Hashable
+) -> Figure:
     """Plot how far the rescaled waits, and the rescaled times, stray from their laws."""
     _refuse_series(series)
     if statistic not in (None, "waits", "drift"):

@@ -10,19 +10,19 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, PercentFormatter
 
 from senbd_bayes.fits.draws import median_and_interval
-from senbd_bayes.fits.event_protocol import EventDefinition
 from senbd_bayes.fits.fit import Fit, draws_of
-from senbd_bayes.fits.protocol import CountDefinition
+from senbd_bayes.fits.spec import CountSpec
+from senbd_bayes.models.events import EventDefinition
 from senbd_bayes.reporting import canvas
 from senbd_bayes.reporting.analysis import prior_draws
-from senbd_bayes.reporting.canvas import BLUE, GREY, RED, Target
+from senbd_bayes.reporting.canvas import BLUE, GREY, RED, LogDensity
 from senbd_bayes.reporting.event_plots import plot_delays
 from senbd_bayes.reporting.wording import chance
 
 _MOST_LAGS = 60
 
 
-def plot_nu(fit: Fit, *, ax: Target = None) -> Figure:
+def plot_nu(fit: Fit, *, ax: LogDensity = None) -> Figure:
     """Plot the prior and posterior of the branching ratio, with the critical line at 1.
 
     If nu moves, this plots its path `nu_t` over the scored periods, with 50% and 90% bands. For
@@ -39,7 +39,7 @@ def plot_nu(fit: Fit, *, ax: Target = None) -> Figure:
     -------
     matplotlib.figure.Figure
     """
-    if isinstance(spec := draws_of(fit).definition, CountDefinition) and spec.kernel is None:
+    if isinstance(spec := draws_of(fit).spec, CountSpec) and spec.kernel is None:
         raise ValueError(f"{fit.model.title} has no excitation, so there is no nu to plot.")
     if "nu_t" in fit.draws.named:
         (one,) = canvas.panels(ax, 1, canvas.WIDE)
@@ -67,9 +67,9 @@ def plot_nu(fit: Fit, *, ax: Target = None) -> Figure:
 
 
 def _draw_path(ax: Axes, fit: Fit) -> None:
-    record = fit.draws.process.record
-    shown = slice(record.scored[0], None)
-    times, path = canvas.time_axis(ax, record.index)[shown], fit.draws.named["nu_t"][:, shown]
+    data = fit.draws.count_spec.data
+    shown = slice(data.scored[0], None)
+    times, path = canvas.time_axis(ax, data.index)[shown], fit.draws.named["nu_t"][:, shown]
     for prob, alpha in ((0.9, 0.18), (0.5, 0.3)):
         median, lower, upper = median_and_interval(path, prob)
         ax.fill_between(times, lower, upper, color=BLUE, alpha=alpha, lw=0, label=f"{prob:.0%}")
@@ -98,7 +98,7 @@ def _density(draws: np.ndarray, top: float) -> tuple[np.ndarray, np.ndarray]:
     return grid, density * shown.size / draws.size
 
 
-def plot_kernel(fit: Fit, *, ax: Target = None, series: Hashable = None) -> Figure:
+def plot_kernel(fit: Fit, *, ax: LogDensity = None, series: Hashable = None) -> Figure:
     """Plot the share of an event's direct offspring that arrives in each later period.
 
     Parameters
@@ -115,14 +115,16 @@ def plot_kernel(fit: Fit, *, ax: Target = None, series: Hashable = None) -> Figu
     -------
     matplotlib.figure.Figure
     """
-    if isinstance(definition := draws_of(fit).definition, EventDefinition):
-        return plot_delays(fit, definition, ax, series)
-    spec = draws_of(fit).process
+    if isinstance(spec := draws_of(fit).spec, EventDefinition):
+        return plot_delays(fit, spec, ax, series)
+    spec = draws_of(fit).count_spec
     if spec.kernel is None:
         raise ValueError(f"{fit.model.title} has no excitation, so there is no kernel to plot.")
-    names = spec.record.counts.columns
+    names = spec.data.counts.columns
     lags = np.arange(1, _MOST_LAGS + 1)
-    shares = spec.kernel.lag_shares(spec.drivers(fit.draws.stated, slice(0, 1)).shape, _MOST_LAGS)
+    shares = spec.kernel.lag_shares(
+        spec.process_params(fit.draws.sampled, slice(0, 1)).shape, _MOST_LAGS
+    )
     shares = shares.reshape(-1, *shares.shape[-2:]) if shares.ndim > 1 else shares[None, None]
     if series is not None:
         shares = shares[:, [min(canvas.series_position(names, series), shares.shape[1] - 1)]]
@@ -167,7 +169,7 @@ def branching_size(series: int) -> tuple[float, float]:
     return side + 1.2, side
 
 
-def plot_branching(fit: Fit, *, ax: Target = None) -> Figure:
+def plot_branching(fit: Fit, *, ax: LogDensity = None) -> Figure:
     """Plot the median branching matrix as a heat map; entries that `edges` rules out are grey.
 
     Parameters
@@ -181,13 +183,13 @@ def plot_branching(fit: Fit, *, ax: Target = None) -> Figure:
     -------
     matplotlib.figure.Figure
     """
-    spec = draws_of(fit).process
+    spec = draws_of(fit).count_spec
     matrices = [p for p in spec.parameters if p.name == "branching"]
     if not matrices:
         raise ValueError(
             "plot_branching needs a fit of MultiSENBD or MultiHawkes. For one series use plot_nu."
         )
-    names = [canvas.short(name, 20) for name in spec.record.counts.columns]
+    names = [canvas.short(name, 20) for name in spec.data.counts.columns]
     places = np.arange(len(names))
     median = np.where(matrices[0].allowed, np.median(fit.draws.named["branching"], axis=0), np.nan)
     top = max(np.nan_to_num(median).max(), 0.1)

@@ -34,7 +34,7 @@ def look_ahead(
     """Forecast from the fits, best first; from the first alone if they have no weights."""
     given = {name: values for name, values in future.items() if values is not None}
     known = {*given, *["exposure"] * ("at_risk" in given)}
-    needs = {name: fit.draws.definition.future_needs for name, fit in fits.items()}
+    needs = {name: fit.draws.spec.future_needs for name, fit in fits.items()}
     lacking = {name: [need for need in needs[name] if need not in known] for name in fits}
     notes = [_left_out(name, wanted) for name, wanted in lacking.items() if wanted]
     able = [name for name in fits if not lacking[name]]
@@ -70,7 +70,7 @@ def held_pool(ahead: Forecast, fits: Mapping[str, Fit]) -> list[str]:
         return []
     pool = pd.DataFrame(ahead.at_risk).to_numpy()
     for fit in fits.values():
-        fitted = fit.draws.process.exposure
+        fitted = fit.draws.count_spec.exposure
         if fitted is not None and np.all(pool == fitted[:, -1]):
             return [f"The pool is held at its last size, {number(pool[0].sum(), ',.0f')}."]
     return []

@@ -7,11 +7,11 @@ from typing import Any
 
 import jinja2
 
-from senbd_bayes.data.writing import replace_file
-from senbd_bayes.fits.event_protocol import EventDefinition
+from senbd_bayes.aliases import Seed
+from senbd_bayes.data.storage import replace_file
 from senbd_bayes.fits.fit import Fit
-from senbd_bayes.fits.protocol import Definition
-from senbd_bayes.inference.seeds import Seed
+from senbd_bayes.fits.spec import ModelSpec
+from senbd_bayes.models.events import EventDefinition
 from senbd_bayes.reporting.analysis import Analysis, analyse
 from senbd_bayes.reporting.sections import (
     branching,
@@ -32,9 +32,9 @@ from senbd_bayes.reporting.sections import (
 from senbd_bayes.reporting.sections.parts import Parts
 
 
-def _sections(definition: Definition) -> list[Callable[[Analysis], Parts]]:
+def _sections(spec: ModelSpec) -> list[Callable[[Analysis], Parts]]:
     """Return the sections in the order of reading."""
-    timed = isinstance(definition, EventDefinition)
+    timed = isinstance(spec, EventDefinition)
     return [
         summary.section,
         pooled.section,
@@ -115,7 +115,7 @@ def write_report(
 
 
 def _render(analysis: Analysis, title: str | None) -> bytes:
-    definition = analysis.fits[analysis.best].draws.definition
+    spec = analysis.fits[analysis.best].draws.spec
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("senbd_bayes.reporting", "."),
         autoescape=True,
@@ -124,9 +124,9 @@ def _render(analysis: Analysis, title: str | None) -> bytes:
         lstrip_blocks=True,
     )
     page = environment.get_template("report.html.jinja").render(
-        title=f"Bayesian analysis of {definition.subject}" if title is None else title,
-        data=definition.data_line,
-        parts=[part for section in _sections(definition) for part in section(analysis)],
+        title=f"Bayesian analysis of {spec.subject}" if title is None else title,
+        data=spec.data_line,
+        parts=[part for section in _sections(spec) for part in section(analysis)],
         kind=lambda part: type(part).__name__,
     )
     return page.encode(errors="replace")

@@ -8,22 +8,21 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from senbd_bayes.evaluation.backtests import Backtest
+from senbd_bayes.evaluation.backtests import Backtest, pit_histogram
+from senbd_bayes.evaluation.checks import OneStep, one_step
 from senbd_bayes.evaluation.forecast_result import Forecast
-from senbd_bayes.evaluation.one_step import OneStep, one_step
-from senbd_bayes.evaluation.scores import pit_histogram
 from senbd_bayes.fits.draws import median_and_interval
-from senbd_bayes.fits.event_protocol import EventDefinition
 from senbd_bayes.fits.fit import Fit, draws_of
+from senbd_bayes.models.events import EventDefinition
 from senbd_bayes.reporting import canvas
-from senbd_bayes.reporting.canvas import BLUE, INK, ORANGE, RED, Target
+from senbd_bayes.reporting.canvas import BLUE, INK, ORANGE, RED, LogDensity
 from senbd_bayes.reporting.event_plots import plot_intensity
 
 _MOST_POINTS, _AVERAGED_POINTS = 500, 200
 _PIT_BINS = 10
 
 
-def plot_fit(fit: Fit, *, ax: Target = None, series: Hashable = None) -> Figure:
+def plot_fit(fit: Fit, *, ax: LogDensity = None, series: Hashable = None) -> Figure:
     """Plot the counts with one-step bands, and the mean split into baseline and excitation.
 
     The baseline moves with the exposure, covariates, seasons and drift, at its posterior mean. A
@@ -43,9 +42,9 @@ def plot_fit(fit: Fit, *, ax: Target = None, series: Hashable = None) -> Figure:
     -------
     matplotlib.figure.Figure
     """
-    if isinstance(definition := draws_of(fit).definition, EventDefinition):
-        return plot_intensity(fit, definition, ax, series)
-    names = draws_of(fit).process.record.counts.columns
+    if isinstance(spec := draws_of(fit).spec, EventDefinition):
+        return plot_intensity(fit, spec, ax, series)
+    names = draws_of(fit).count_spec.data.counts.columns
     chosen = canvas.series_panels(ax, names, series)
     predicted = one_step(fit, fit.draws.seed)
     for one, positions in chosen:
@@ -56,12 +55,12 @@ def plot_fit(fit: Fit, *, ax: Target = None, series: Hashable = None) -> Figure:
 
 def draw_fit(ax: Axes, fit: Fit, predicted: OneStep, positions: Sequence[int]) -> None:
     """Draw the total of some series."""
-    spec = fit.draws.process
+    spec = fit.draws.count_spec
     rows = list(positions)
     observed, baseline, mean, counts = (
-        values[..., rows, :].sum(axis=-2) for values in (spec.record.values, *predicted)
+        values[..., rows, :].sum(axis=-2) for values in (spec.data.values, *predicted)
     )
-    times = canvas.time_axis(ax, spec.record.counts.index)
+    times = canvas.time_axis(ax, spec.data.counts.index)
     block = 1 if len(times) <= _MOST_POINTS else math.ceil(len(times) / _AVERAGED_POINTS)
     starts = np.arange(0, len(times), block)
     sizes = np.diff(starts, append=len(times))
@@ -88,13 +87,13 @@ def draw_fit(ax: Axes, fit: Fit, predicted: OneStep, positions: Sequence[int]) -
         ax.plot(gaps, np.zeros(gaps.size), "|", color=RED, ms=7, label="Missing")
     ax.set_ylim(bottom=-0.02 * ax.get_ylim()[1])
     ax.margins(x=0.01)
-    name = canvas.total_name(spec.record.series, positions)
+    name = canvas.total_name(spec.data.series, positions)
     unit = "Count" if block == 1 else f"Mean count of {block:,} periods"
     canvas.dress(ax, f"{name}: {fit.model.title} fit", ylabel=unit)
 
 
 def plot_pit(
-    result: Fit | Backtest, *, ax: Target = None, series: Hashable = None, horizon: int = 1
+    result: Fit | Backtest, *, ax: LogDensity = None, series: Hashable = None, horizon: int = 1
 ) -> Figure:
     """Plot the histogram of the probability integral transform for counts.
 
@@ -132,13 +131,13 @@ def plot_pit(
 
 def pit_ends(fit: Fit, predicted: OneStep, series: Hashable = None) -> np.ndarray:
     """Return the chances of a count below, and of one up to, each that was scored."""
-    spec = fit.draws.process
-    used = spec.record.is_scored.copy()
+    spec = fit.draws.count_spec
+    used = spec.data.is_scored.copy()
     if series is not None:
-        used[np.arange(len(used)) != canvas.series_position(spec.record.counts.columns, series)] = (
+        used[np.arange(len(used)) != canvas.series_position(spec.data.counts.columns, series)] = (
             False
         )
-    sides = (predicted.counts < spec.record.values, predicted.counts <= spec.record.values)
+    sides = (predicted.counts < spec.data.values, predicted.counts <= spec.data.values)
     return np.array([side.mean(axis=0)[used] for side in sides])
 
 
@@ -168,7 +167,7 @@ def draw_pit(ax: Axes, ends: np.ndarray, title: str) -> None:
     canvas.legend_below(ax, drop=36)
 
 
-def plot_forecast(forecast: Forecast, *, ax: Target = None, series: Hashable = None) -> Figure:
+def plot_forecast(forecast: Forecast, *, ax: LogDensity = None, series: Hashable = None) -> Figure:
     """Plot the latest counts and the fan of the forecast's median, 50% and 90% intervals.
 
     Parameters

@@ -17,7 +17,7 @@ _SAME_INTERVAL = 0.7
 
 def _estimated(fit: Fit, draws: dict[str, np.ndarray]) -> pd.DataFrame:
     """Return a column of `draws` for nu and for each entry that was sampled."""
-    spec = fit.draws.definition
+    spec = fit.draws.spec
     names = [
         n
         for n in dict.fromkeys(["nu", *spec.estimated])
@@ -39,19 +39,19 @@ def power_scaling(fit: Fit) -> pd.DataFrame | None:
 
     A flat prior is the same at any power, so its zeros would be false comfort.
     """
-    spec, shape, dims = fit.draws.definition, fit.draws.shape, ("chain", "draw")
+    spec, shape, dims = fit.draws.spec, fit.draws.shape, ("chain", "draw")
     if not has_log_prior(fit):
         return None
     terms = fit.idata["log_prior"].data_vars.values()
     log_prior = np.sum([term.to_numpy().reshape(*shape, -1).sum(axis=2) for term in terms], axis=0)
     if any(parameter.name == "past" and parameter.has_pole for parameter in spec.free):
         # The least power would change such a density utterly, but not that of the logarithm.
-        log_prior = log_prior + np.log(fit.draws.stated["past"]).reshape(shape)
+        log_prior = log_prior + np.log(fit.draws.sampled["past"]).reshape(shape)
     draws = _estimated(fit, fit.draws.named)
     if draws.empty or np.ptp(log_prior) < 1e-9:
         return None
     # Only the sum matters here, and a long series does not store its terms.
-    blocks = spec.log_likelihood_blocks(fit.draws.stated)
+    blocks = spec.log_likelihood_blocks(fit.draws.sampled)
     log_likelihood = np.sum([block.sum(axis=1) for block in blocks], axis=0).reshape(shape)
     groups = {
         "posterior": ((*dims, "entry"), draws.to_numpy().reshape(*shape, -1)),
@@ -78,7 +78,7 @@ def unmoved(fit: Fit, prior: dict[str, np.ndarray]) -> list[str]:
 
 def boxed(fit: Fit) -> list[str]:
     """Return the parameters of unlimited range whose uniform prior cuts that range short."""
-    spec = fit.draws.definition
+    spec = fit.draws.spec
     return [
         p.name
         for p in spec.free

@@ -8,19 +8,22 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from senbd_bayes.evaluation.check_statistics import STATISTICS
-from senbd_bayes.evaluation.checks import TAIL, Check, check
+from senbd_bayes.evaluation.checks import STATISTICS, TAIL, Check, check
 from senbd_bayes.evaluation.comparison import compare
-from senbd_bayes.fits.event_protocol import EventDefinition
 from senbd_bayes.fits.fit import Fit
+from senbd_bayes.models.events import EventDefinition
 from senbd_bayes.reporting import canvas
-from senbd_bayes.reporting.canvas import BLUE, GREY, INK, RED, Target
+from senbd_bayes.reporting.canvas import BLUE, GREY, INK, RED, LogDensity
 from senbd_bayes.reporting.event_plots import plot_rescaling
 from senbd_bayes.reporting.wording import STATISTIC_NAMES, criterion_name, number
 
 
 def plot_check(
-    result: Check | Fit, *, ax: Target = None, statistic: str | None = None, series: Hashable = None
+    result: Check | Fit,
+    *,
+    ax: LogDensity = None,
+    statistic: str | None = None,
+    series: Hashable = None,
 ) -> Figure:
     """Plot each statistic of the data against a histogram of the replicates'.
 
@@ -43,7 +46,7 @@ def plot_check(
     -------
     matplotlib.figure.Figure
     """
-    if isinstance(result, Fit) and isinstance(result.draws.definition, EventDefinition):
+    if isinstance(result, Fit) and isinstance(result.draws.spec, EventDefinition):
         result = check(result, result.draws.seed)
     if isinstance(result, Check) and result.rescaled is not None:
         return plot_rescaling(result, ax, statistic, series)
@@ -51,7 +54,7 @@ def plot_check(
         raise ValueError(f"Unknown statistic {statistic!r}; choose one of {', '.join(STATISTICS)}.")
     known = None
     if isinstance(result, Fit):
-        known, result = result.draws.process.record.series, check(result, result.draws.seed)
+        known, result = result.draws.count_spec.data.series, check(result, result.draws.seed)
     if not isinstance(result, Check):
         raise ValueError(f"plot_check needs a check or a fit, not a {type(result).__name__}.")
     # Each row of the table, by its position, has a column of the replicates.
@@ -121,7 +124,7 @@ def comparison_size(models: int) -> tuple[float, float]:
     return canvas.WIDE[0], 1.1 + 0.45 * models
 
 
-def plot_compare(table: pd.DataFrame | Mapping[str, Fit], *, ax: Target = None) -> Figure:
+def plot_compare(table: pd.DataFrame | Mapping[str, Fit], *, ax: LogDensity = None) -> Figure:
     """Plot each model's gap in predictive score to the best, with the gap's standard error.
 
     Parameters

@@ -86,7 +86,7 @@ def test_a_panel_is_fitted_reported_and_written_for_a_hub(senbd):
     assert "P(nu_network < 1)" in out
     assert "nu_typical" in out and "nu[01]" not in out and "where chance allows" in out
     fit = sb.load("panel.nc")
-    np.testing.assert_allclose(fit.model.definition.exposure[:, 0], arguments["exposure"])
+    np.testing.assert_allclose(fit.model.spec.exposure[:, 0], arguments["exposure"])
 
     senbd("forecast panel.nc --horizon 4 --hub hub.csv --target 'wk inc flu hosp'")
     expected = sb.forecast(fit, 4, random_seed=1).to_hub("wk inc flu hosp")

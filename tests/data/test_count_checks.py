@@ -10,7 +10,7 @@ import xarray as xr
 from senbd_bayes.data.counts import as_count_table, as_count_values
 from senbd_bayes.data.datasets import DATASETS, dataset_path, load_dataset
 from senbd_bayes.errors import DataError
-from senbd_bayes.files.reading import read_counts
+from senbd_bayes.readers.counts import read_counts
 
 YEARS = pd.Index(range(2000, 2006), name="year")
 VALUES = [3, 0, 1, 4, 1, 5]
@@ -119,7 +119,7 @@ def test_bundled_sets():
 
 def test_the_data_layer_imports_nothing_heavy():
     code = (
-        "import sys, senbd_bayes.files.reading, senbd_bayes.data.binning;"
+        "import sys, senbd_bayes.readers.counts, senbd_bayes.data.binning;"
         "assert not {'xarray', 'numba', 'pymc', 'openpyxl'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True, cwd=Path(__file__).parents[2])

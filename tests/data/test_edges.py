@@ -7,13 +7,13 @@ import pandas as pd
 import pytest
 
 import senbd_bayes as sb
-from senbd_bayes.files.window import Window
+from senbd_bayes.readers.times import Window
 
 DATES = pd.date_range("2020-01-05 06:00", periods=6, freq="3D")
 
 
 def window(events=DATES, start="2020", **options):
-    return sb.ContinuousHawkes(events, start=start, **options).definition.record.window
+    return sb.ContinuousHawkes(events, start=start, **options).spec.data.window
 
 
 @pytest.mark.parametrize(

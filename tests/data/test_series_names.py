@@ -17,7 +17,7 @@ LINKS = pd.DataFrame([[0, 1, 0], [0, 0, 1], [1, 1, 0]], LEVELS, LEVELS)
 @pytest.mark.parametrize(("model", "links"), [(sb.Panel, "neighbours"), (sb.MultiSENBD, "edges")])
 def test_levels_give_the_model_of_their_joined_names(model, links):
     def saved(counts, **options):
-        fields, arrays = model(counts, **options).definition.to_saved()
+        fields, arrays = model(counts, **options).spec.to_saved()
         return fields, arrays.to_dict()
 
     flat = {"exposure": SIZES[::-1].set_axis(NAMES), "priors": {"omega": [1.0, 2.0, 3.0]}}

@@ -5,14 +5,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from senbd_bayes.data.time_index import (
-    complete_index,
-    decode_index,
-    encode_index,
-    format_period,
-    future_index,
-    plot_times,
-)
+from senbd_bayes.data.storage import decode_index, encode_index
+from senbd_bayes.data.time_index import complete_index, format_period, future_index, plot_times
 from senbd_bayes.errors import DataError
 
 N = 40

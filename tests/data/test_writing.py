@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from senbd_bayes.data.writing import replace_file
+from senbd_bayes.data.storage import replace_file
 
 WRITER = """
 import sys

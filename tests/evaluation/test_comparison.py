@@ -7,8 +7,7 @@ from oracles import conditional_means, count_law, fit_with_draws, simulated
 from scipy import special
 
 import senbd_bayes as sb
-from senbd_bayes.evaluation.criteria import waic_and_loo
-from senbd_bayes.evaluation.psis import smoothed_loo
+from senbd_bayes.evaluation.criteria import smoothed_loo, waic_and_loo
 
 pytestmark = pytest.mark.filterwarnings("ignore:Estimated shape parameter")
 

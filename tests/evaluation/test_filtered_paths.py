@@ -6,7 +6,7 @@ import pytest
 from oracles import count_law, fit_with_draws
 
 import senbd_bayes as sb
-from senbd_bayes.evaluation.fair_terms import later_terms
+from senbd_bayes.evaluation.criteria import later_terms
 
 WEIGHTS = [0.7, 0.3]
 COUNTS = np.array([6, 9, 4, 12, 15, 11, 22, 17, 25, 14, 9, 13, 6, 8], dtype=float)
@@ -16,10 +16,10 @@ VALUES |= {"drift_sd": 0.1, "nu_drift_sd": 0.15}
 
 def stated_with(model, seed=1):
     """Equal draws of the parameters, and paths that start alike but are then noise."""
-    recipe, rng = model.definition, np.random.default_rng(seed)
-    stated = {p.name: np.full(8, VALUES[p.name]) for p in recipe.free}
+    spec, rng = model.spec, np.random.default_rng(seed)
+    sampled = {p.name: np.full(8, VALUES[p.name]) for p in spec.free}
     noise = rng.normal(size=(8, len(model.counts) - 2))
-    return stated | dict.fromkeys(recipe.paths, np.hstack([np.tile([0.1, 0.15], (8, 1)), noise]))
+    return sampled | dict.fromkeys(spec.paths, np.hstack([np.tile([0.1, 0.15], (8, 1)), noise]))
 
 
 def particle_terms(counts, kinds, start=2, known=None, size=50_000):
@@ -79,8 +79,8 @@ def test_a_panels_series_inform_their_shared_path_together():
 
 def test_held_out_terms_go_on_from_the_end_of_the_window():
     whole = sb.SENBD(COUNTS, kernel=WEIGHTS, presample=2, drift="smooth")
-    stated = stated_with(whole) | {"drift": np.tile(np.linspace(-0.35, 0.35, 8), (8, 1))}
-    terms = later_terms(whole.definition.window(8), stated, whole.definition, None)
+    sampled = stated_with(whole) | {"drift": np.tile(np.linspace(-0.35, 0.35, 8), (8, 1))}
+    terms = later_terms(whole.spec.window(8), sampled, whole.spec, None)
     expected = particle_terms(COUNTS[:, None], {"drift": "smooth"}, 8, {"drift": (0.35, 0.1)})
     np.testing.assert_allclose(terms[0], expected, atol=0.05)
 
@@ -101,9 +101,9 @@ def test_the_comparison_says_which_fits_were_filtered():
     rng, fits = np.random.default_rng(1), {}
     for name, drift in {"walk": "walk", "flat": False}.items():
         model = sb.NBD(COUNTS, drift=drift)
-        stated = {k: v.repeat(25, axis=0) for k, v in stated_with(model).items()}
-        stated = {k: v * rng.uniform(0.9, 1.1, v.shape) for k, v in stated.items()}
-        fits[name] = fit_with_draws(model, **stated)
+        sampled = {k: v.repeat(25, axis=0) for k, v in stated_with(model).items()}
+        sampled = {k: v * rng.uniform(0.9, 1.1, v.shape) for k, v in sampled.items()}
+        fits[name] = fit_with_draws(model, **sampled)
     table = sb.compare(fits)
     assert table.attrs["filtered"] == ["walk"]
     assert "paths filtered" in repr(table)

@@ -6,11 +6,11 @@ from oracles import LEVEL, SIGMAS, conditional_means, count_law, fit_with_draws,
 from scipy import stats
 
 import senbd_bayes as sb
-from senbd_bayes.evaluation import scores
+from senbd_bayes.core.batched import BatchedProcess, ProcessParams
+from senbd_bayes.core.families import FAMILIES
+from senbd_bayes.core.kernels import KERNELS
+from senbd_bayes.evaluation import backtests
 from senbd_bayes.evaluation.forecasts import Forecast
-from senbd_bayes.process.distributions import FAMILIES
-from senbd_bayes.process.dynamics import Drivers, Dynamics
-from senbd_bayes.process.kernels import KERNELS
 
 MONTHS = pd.period_range("2020-01", periods=33, freq="M")
 COUNTS = pd.Series(simulated(30, M0=5, nu=0.6, decay=0.4, omega=2), MONTHS[:30])
@@ -101,21 +101,21 @@ def test_exploding_paths_stay_in_and_say_so(sp_fits):
 def test_scores_match_their_definitions():
     means, omegas, support = np.array([3.0, 8.0]), np.array([1.0, 2.0]), np.arange(300)
     pmf = count_law(means, omegas).pmf(support[:, None]).mean(axis=1)
-    drivers = Drivers(0, 0, 0, omegas[:, None, None])
+    drivers = ProcessParams(0, 0, 0, omegas[:, None, None])
     mixture = (
-        Dynamics.of(FAMILIES["moving_shape"], KERNELS["exponential"], drivers, 1),
+        BatchedProcess.of(FAMILIES["moving_shape"], KERNELS["exponential"], drivers, 1),
         means[:, None, None],
     )
-    assert scores.log_scores(*mixture, np.array([[5.0]])) == pytest.approx(-np.log(pmf[5]))
+    assert backtests.log_scores(*mixture, np.array([[5.0]])) == pytest.approx(-np.log(pmf[5]))
     variance = pmf @ (support - 5.5) ** 2
     expected = (9 - 5.5) ** 2 / variance + np.log(variance)
-    assert scores.dawid_sebastiani(*mixture, np.array([[9.0]])) == pytest.approx(expected)
+    assert backtests.dawid_sebastiani(*mixture, np.array([[9.0]])) == pytest.approx(expected)
     counts = np.random.default_rng(1).poisson(6, 500)
     cdf = (counts <= support[:, None]).mean(axis=1)
     for observed in (0, 6, 40):
         expected = ((cdf - (observed <= support)) ** 2).sum()
-        assert scores.ranked_probability_score(observed, counts) == pytest.approx(expected)
-    density = scores.pit_histogram(np.array([0, 0.25, 1, 0]), np.array([0.5, 0.5, 1, 0]), bins=4)
+        assert backtests.ranked_probability_score(observed, counts) == pytest.approx(expected)
+    density = backtests.pit_histogram(np.array([0, 0.25, 1, 0]), np.array([0.5, 0.5, 1, 0]), bins=4)
     np.testing.assert_allclose(density, [1.5, 1.5, 0, 1])
 
 

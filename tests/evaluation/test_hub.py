@@ -10,8 +10,8 @@ from oracles import fit_with_draws, simulate_network
 
 import senbd_bayes as sb
 from benchmarks import flusight
+from senbd_bayes.evaluation.forecast_result import LEVELS, weighted_interval_score
 from senbd_bayes.evaluation.forecasts import Forecast
-from senbd_bayes.evaluation.hub import LEVELS, weighted_interval_score
 
 WEEKS = pd.date_range("2023-12-16", periods=5, freq="W-SAT")
 PLACES = ["01", "02", "10"]
@@ -80,7 +80,7 @@ def test_labels_that_give_no_date_are_refused(labels):
 
 def test_the_start_of_a_window_of_events_is_not_written_as_its_end():
     model = sb.ContinuousHawkes(WEEKS, start="2023-12-01", end="2024-02-01")
-    values = {p.name: np.full(4, 0.5) for p in model.definition.free}
+    values = {p.name: np.full(4, 0.5) for p in model.spec.free}
     with pytest.raises(sb.DataError, match="bin_events"):
         sb.forecast(fit_with_draws(model, **values), "7D").to_hub("flu")
 

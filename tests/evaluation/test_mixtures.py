@@ -6,12 +6,12 @@ from oracles import SIGMAS, fit_with_draws
 from scipy import stats
 
 import senbd_bayes as sb
-from senbd_bayes.data.record import Record
+from senbd_bayes.core.batched import NO_EDGES
+from senbd_bayes.core.families import FAMILIES
+from senbd_bayes.core.kernels import KERNELS
+from senbd_bayes.data.counts import CountData
 from senbd_bayes.evaluation.forecasts import Forecast
-from senbd_bayes.fits.own import INPUTS, OwnDefinition, OwnModel
-from senbd_bayes.process.distributions import FAMILIES
-from senbd_bayes.process.dynamics import NO_EDGES
-from senbd_bayes.process.kernels import KERNELS
+from senbd_bayes.fits.own import INPUTS, OwnModel, OwnSpec
 
 COUNTS = pd.Series([3, 1, 4, 1, 5, 9, 2, 6, 5, 3], range(2001, 2011))
 EVEN = {"a": 1, "b": 1}
@@ -30,8 +30,8 @@ def poisson(mean, draws=2000, **options):
 def own_fit(moving, series=1, edges=NO_EDGES, **inputs):
     """What `Fit.from_pymc` gives for a Poisson model with 400 draws, without its compiling."""
     table = pd.DataFrame(dict.fromkeys(range(series), COUNTS), dtype=float)
-    definition = OwnDefinition(
-        record=Record(table, series_dims=("series",) if series > 1 else ()),
+    spec = OwnSpec(
+        data=CountData(table, series_dims=("series",) if series > 1 else ()),
         family=FAMILIES["poisson"],
         kernel=KERNELS["exponential"],
         counts_name="x",
@@ -50,7 +50,7 @@ def own_fit(moving, series=1, edges=NO_EDGES, **inputs):
         for k, v in rows.items()
     }
     groups = {"posterior": xr.Dataset(coords=labels), INPUTS: xr.Dataset(arrays, labels)}
-    return sb.Fit(OwnModel(definition), xr.DataTree.from_dict(groups))
+    return sb.Fit(OwnModel(spec), xr.DataTree.from_dict(groups))
 
 
 def test_each_model_gives_its_share_of_whole_paths():

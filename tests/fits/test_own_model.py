@@ -70,8 +70,8 @@ def test_it_has_the_labels_and_the_scored_terms(sampled, mine):
 def test_a_path_of_its_own_is_neither_ranked_nor_weighted(mine, tmp_path):
     walked = mine.idata.copy()
     walked["posterior"]["steps"] = walked["posterior"]["baseline"]
-    own = mine.model.definition
-    model = replace(mine.model, definition=replace(own, sampled=[*own.sampled, "steps"]))
+    own = mine.model.spec
+    model = replace(mine.model, spec=replace(own, sampled=[*own.sampled, "steps"]))
     fits = {"walk": sb.Fit(model, walked), "mine": mine}
     table = sb.compare(fits)
     assert table.index.tolist() == ["mine", "walk"] and table["weight"].tolist() == [1, 0]

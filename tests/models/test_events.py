@@ -9,9 +9,9 @@ import pytest
 from scipy import stats
 
 import senbd_bayes as sb
-from senbd_bayes.blocks.evaluating import PYTHON
-from senbd_bayes.blocks.events import event_terms
-from senbd_bayes.fits import event_protocol
+from senbd_bayes.distributions.events import event_terms
+from senbd_bayes.distributions.graphs import PYTHON
+from senbd_bayes.models import events as event_models
 
 pytestmark = pytest.mark.filterwarnings("ignore::senbd_bayes.errors.ReliabilityWarning")
 
@@ -72,7 +72,7 @@ def test_the_terms_are_the_sums_over_all_pairs_in_any_stretches(tau, monkeypatch
     events = sb.ContinuousProcess(**TRUTH).simulate(500, random_seed=3)
     values = {"theta0": 0.7, "nu": 0.5 * max(tau / 500, 1), "tau": tau}
     for stretch in (10**6, 37):
-        monkeypatch.setattr(event_protocol, "_VALUES_A_STRETCH", stretch)
+        monkeypatch.setattr(event_models, "_VALUES_A_STRETCH", stretch)
         for model, more in ((sb.ContinuousHawkes, {}), (sb.ContinuousSENBD, {"omega": 1.3})):
             terms = model(events, start=0, end=503).log_likelihood(**values, **more)
             assert terms.index.tolist() == events["time"].tolist()
@@ -98,22 +98,22 @@ def test_the_scan_gives_the_same_terms_and_their_slopes(omega):
 @pytest.mark.parametrize("model", [sb.ContinuousSENBD, sb.ContinuousHawkes])
 def test_the_compiled_density_is_the_posterior_in_its_coordinates(model):
     events = sb.ContinuousProcess(**TRUTH).simulate(600, random_seed=5)
-    definition = model(events, start=0, end=601).definition
-    space, rng = definition.space("sample"), np.random.default_rng(5)
+    spec = model(events, start=0, end=601).spec
+    space, rng = spec.space("sample"), np.random.default_rng(5)
 
     def values(point):
-        stated = space.stated(point[None])
-        return np.array([stated[parameter.name][0] for parameter in definition.parameters])
+        sampled = space.sampled(point[None])
+        return np.array([sampled[parameter.name][0] for parameter in spec.parameters])
 
     def slopes(function, point):
         steps = 1e-5 * np.eye(point.size)
         return np.array([function(point + step) - function(point - step) for step in steps]) / 2e-5
 
     gaps = []
-    for point in rng.normal(size=(3, len(definition.parameters))):
+    for point in rng.normal(size=(3, len(spec.parameters))):
         density, gradient = space.target(point)
         assert gradient == pytest.approx(slopes(lambda x: space.target(x)[0], point), abs=1e-3)
-        pairs = zip(definition.parameters, values(point), strict=True)
+        pairs = zip(spec.parameters, values(point), strict=True)
         prior = sum(parameter.standard.log_density(value) for parameter, value in pairs)
         jacobian = np.linalg.slogdet(slopes(values, point))[1]
         gaps.append(density - slow_terms(events, 601, *values(point)).sum() - prior - jacobian)
@@ -168,10 +168,10 @@ def test_only_like_likelihoods_are_compared(coal, dated, sp_fits):
     ]:
         with pytest.raises(sb.DataError, match=reason):
             sb.compare(fits)
-    mine, events = dated["hawkes"].model.definition, dated["hawkes"].model.events
+    mine, events = dated["hawkes"].model.spec, dated["hawkes"].model.events
     for end, unit, reason in (("2021-04-10", "hours", "windows"), ("2021-04-09", "days", "unit")):
         other = sb.ContinuousHawkes(events, start="2021-03-10", end=end, unit=unit)
-        assert reason in mine.difference_from(other.definition)
+        assert reason in mine.difference_from(other.spec)
 
 
 @pytest.mark.parametrize("function", [sb.lfo, sb.backtest, sb.plot_pit])
@@ -201,7 +201,7 @@ def test_nanoseconds_over_centuries_give_what_seconds_give(start, zone, tmp_path
     fit = sb.load(tmp_path / "fit.nc")
     assert fit.model.events["time"].tolist() == coarse.tolist()
     days = (np.datetime64("2025") - np.datetime64(start, "D")).astype(int)
-    assert fit.model.definition.record.duration == days
+    assert fit.model.spec.data.duration == days
     expected = sb.Fit(sb.ContinuousHawkes(coarse, **window), fit.idata)
     np.testing.assert_allclose(sb.check(fit, 1).rescaled, sb.check(expected, 1).rescaled, atol=1e-9)
     ahead = sb.forecast(fit, "3650D", random_seed=1)

@@ -8,7 +8,7 @@ from pymc_extras.prior import Prior
 from scipy import optimize, stats
 
 import senbd_bayes as sb
-from senbd_bayes.evaluation.fair_terms import term_blocks
+from senbd_bayes.evaluation.criteria import term_blocks
 from senbd_bayes.reporting.sensitivity import SENSITIVE, power_scaling
 
 pytestmark = [
@@ -157,7 +157,7 @@ def test_the_first_known_count_decides_for_a_model_and_its_windows(first, option
     model = sb.SENBD([*first, 40, 50, 3, 45, 60, 52, 38], **options)
     assert f"history: {history}" in repr(model)
     assert ("past" in model.priors) == (history == "ongoing")
-    assert model.definition.window(6).past.ongoing == (history == "ongoing")
+    assert model.spec.window(6).past.ongoing == (history == "ongoing")
 
 
 def test_bad_choices_are_named():
@@ -177,14 +177,14 @@ def test_the_papers_priors_say_when_an_empty_history_misleads():
         tables = sb.paper_tables({"large": counts, "quakes": QUAKES})
     assert tables["I"].loc["quakes", ("SE-NBD", "nu")] == pytest.approx(0.646, abs=1e-3)
     for quiet in (sb.SENBD(counts, priors="uniform", history="empty"), sb.SENBD(counts)):
-        assert not quiet.definition.doubts()
+        assert not quiet.spec.doubts()
 
 
 def test_the_plain_call_recovers_nu_where_an_empty_history_does_not(fit):
     posterior = fit.idata.posterior
     assert abs(posterior["nu"].mean() - 0.6) < SIGMAS * posterior["nu"].std() < 0.2
     assert abs(posterior["past"].mean() - 1000) < SIGMAS * posterior["past"].std()
-    assert fit.model.definition.shortcut(fit.model.definition.parameters, True)
+    assert fit.model.spec.shortcut(fit.model.spec.parameters, True)
     assert sb.SENBD(under_way(M0=4000), history="empty").find_map().params["nu"] < 0.15
 
 

@@ -130,8 +130,8 @@ def test_no_search_of_scipys_finds_a_higher_peak(seed):
     model = sb.SENBD(counts, history="empty")
 
     def cost(vector):
-        stated = dict(zip(("M0", "nu", "decay", "omega"), vector[:, None], strict=True))
-        return -next(model.definition.log_likelihood_blocks(stated)).sum()
+        sampled = dict(zip(("M0", "nu", "decay", "omega"), vector[:, None], strict=True))
+        return -next(model.spec.log_likelihood_blocks(sampled)).sum()
 
     bounds = [(1e-3, None), (0, None), (0, 0.9999), (0, None)]
     starts = [[counts.mean() / 2, 0.5, decay, 1] for decay in np.linspace(0, 0.99, 8)]

@@ -11,9 +11,9 @@ from scipy import stats
 
 import senbd_bayes as sb
 from calibration import paths as studies
-from senbd_bayes.blocks.evaluating import PYTHON
-from senbd_bayes.blocks.paths import Decay, Path
-from senbd_bayes.process.paths import Law
+from senbd_bayes.core.paths import LatentProcess
+from senbd_bayes.distributions.graphs import PYTHON
+from senbd_bayes.distributions.paths import Decay, Path
 
 COUNTS = [4, 9, 3, 7, np.nan, 12, 20, 11, 15, 9]
 QUICK = {"draws": 500, "chains": 2, "cores": 1, "random_seed": 1, "progressbar": False}
@@ -31,7 +31,7 @@ def test_a_path_is_made_of_its_shocks_and_goes_on_by_the_same_law(kind):
         "smooth": lambda b: np.diff(b, 2),
         "reverting": lambda b: b[..., 2:] - keeps * b[..., 1:-1],
     }[kind]
-    shocks, law = rng.normal(size=12), Law(kind, 0.2, keeps)
+    shocks, law = rng.normal(size=12), LatentProcess(kind, 0.2, keeps)
     path = Path(law, 12).levels(pt.as_tensor(shocks)).eval(mode=PYTHON)
     np.testing.assert_allclose(noise(path), 0.2 * shocks[2:])
     if kind == "reverting":
@@ -58,17 +58,17 @@ def test_the_likelihood_takes_both_paths():
     terms = model.log_likelihood(M0=4, nu=0.5, omega=2, drift=b, nu_drift=r, **scales)
     means = moving_means(COUNTS, 4 * np.exp(b), 0.5 * np.exp(r), [0.7, 0.3])
     np.testing.assert_allclose(terms, count_law(means, 2).logpmf(COUNTS)[terms.index])
-    assert model.definition.paths == {"drift": "smooth", "nu_drift": "walk"}
+    assert model.spec.paths == {"drift": "smooth", "nu_drift": "walk"}
     assert "M0 exp(drift_t)" in repr(model)
 
 
 @pytest.mark.parametrize("kind", ["walk", "smooth"])
 def test_the_coordinates_have_the_jacobian_and_the_gradient_of_finite_differences(kind):
     counts = np.array(COUNTS)
-    recipe = sb.Hawkes(counts, kernel=[0.7, 0.3], drift="reverting", nu_drift=kind).definition
-    graph = recipe.graph(recipe.parameters)
+    spec = sb.Hawkes(counts, kernel=[0.7, 0.3], drift="reverting", nu_drift=kind).spec
+    graph = spec.graph(spec.parameters)
     free = {rv.name: rv for rv in graph.model.free_RVs}
-    space = graph._replace(stated=graph.stated | free).space(recipe, "sample")
+    space = graph._replace(sampled=graph.sampled | free).space(spec, "sample")
     with remove_value_transforms(graph.model) as plain:
         priors = plain.compile_logp(plain.free_RVs, mode=PYTHON)
     start, gaps = space.starts()[0], []
@@ -77,9 +77,9 @@ def test_the_coordinates_have_the_jacobian_and_the_gradient_of_finite_difference
         density, gradient = space.target(point)
         up, down = np.split(np.array([space.target(point + step)[0] for step in steps]), 2)
         np.testing.assert_allclose(gradient, (up - down) / 2e-6, rtol=1e-4, atol=1e-4)
-        moved = space.stated(point + steps)
+        moved = space.sampled(point + steps)
         up, down = np.split(np.column_stack([moved[name] for name in free]), 2)
-        at = {name: rows[0] for name, rows in space.stated(point[None]).items()}
+        at = {name: rows[0] for name, rows in space.sampled(point[None]).items()}
         baseline, nu = at["M0"] * np.exp(at["drift"]), at["nu"] * np.exp(at["nu_drift"])
         terms = stats.poisson.logpmf(counts, moving_means(counts, baseline, nu, [0.7, 0.3]))
         joint = np.nansum(terms) + priors({name: at[name] for name in free})
@@ -104,8 +104,8 @@ def test_growth_is_not_taken_for_excitation(growing):
 
 
 def test_checks_forecasts_and_saving_follow_the_path(growing, tmp_path):
-    recipe, stated = growing.draws.process, growing.draws.stated
-    assert np.ptp(recipe.background(stated, paths=False).exposure) == 0
+    spec, sampled = growing.draws.count_spec, growing.draws.sampled
+    assert np.ptp(spec.background(sampled, paths=False).exposure) == 0
     table = sb.check(growing, 1, replicates=40, progressbar=False).table
     assert table.loc["nu", "observed"] < 0.4
     ahead = sb.forecast(growing, 20, random_seed=1).paths

@@ -6,8 +6,8 @@ from pymc_extras.prior import Prior
 import senbd_bayes as sb
 
 
-def draw_prior(recipe, count, rng):
-    return recipe.derive(recipe.draw_prior(count, rng))
+def draw_prior(spec, count, rng):
+    return spec.derive(spec.draw_prior(count, rng))
 
 
 def test_a_model_prints_its_equation_and_priors(sp_counts):
@@ -25,7 +25,7 @@ def test_a_model_prints_its_equation_and_priors(sp_counts):
 
 def test_default_priors_follow_the_scale_and_leave_room_above_one(sp_counts):
     small, large = (
-        draw_prior(sb.SENBD(sp_counts * scale).definition, 4000, np.random.default_rng(1))
+        draw_prior(sb.SENBD(sp_counts * scale).spec, 4000, np.random.default_rng(1))
         for scale in (1, 1000)
     )
     assert np.median(large["M0"]) / np.median(small["M0"]) == pytest.approx(1000, rel=0.1)
@@ -89,5 +89,5 @@ def test_the_callers_objects_are_neither_changed_nor_shared(sp_counts):
 @pytest.mark.parametrize("size", [1, 2, 5, 13, 40])
 def test_more_series_do_not_push_nu_past_one(size):
     counts = np.random.default_rng(1).poisson(np.geomspace(1, 500, size), (30, size))
-    nu = draw_prior(sb.MultiSENBD(counts).definition, 1000, np.random.default_rng(1))["nu"]
+    nu = draw_prior(sb.MultiSENBD(counts).spec, 1000, np.random.default_rng(1))["nu"]
     assert 0.15 < np.mean(nu >= 1) < 0.45

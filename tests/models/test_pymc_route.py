@@ -12,7 +12,7 @@ from pymc_extras.prior import Prior
 from scipy import optimize, stats
 
 import senbd_bayes as sb
-from senbd_bayes.blocks.evaluating import PYTHON
+from senbd_bayes.distributions.graphs import PYTHON
 
 pytestmark = pytest.mark.filterwarnings("ignore::senbd_bayes.errors.DataWarning")
 BASELINE = {"season": 5, "exposure": np.arange(1, 13), "presample": 1}
@@ -48,16 +48,16 @@ def assert_same_means(first, second):
 @pytest.mark.parametrize("case", CASES)
 def test_the_shortcut_scores_the_density_of_the_graph(case):
     model = small_model(case)
-    recipe, graph = model.definition, remove_value_transforms(model.pymc_model)
-    space, logp = recipe.shortcut(recipe.parameters, False), graph.compile_logp(mode=PYTHON)
+    spec, graph = model.spec, remove_value_transforms(model.pymc_model)
+    space, logp = spec.shortcut(spec.parameters, False), graph.compile_logp(mode=PYTHON)
     shifts = np.random.default_rng(1).uniform(-0.3, 0.3, (3, space.lower.size))
     gaps = []
     for point in np.clip(space.starts()[0] + shifts, space.lower + 0.1, space.upper - 0.1):
-        stated = space.stated(point[None])
-        values = {recipe.public_name(p.name): stated[p.name][0] for p in recipe.free}
+        sampled = space.sampled(point[None])
+        values = {spec.public_name(p.name): sampled[p.name][0] for p in spec.free}
         gaps.append(logp(values) - space.target(point)[0])
     assert np.ptp(gaps) < 1e-6
-    assert {v.name for v in graph.free_RVs + graph.deterministics} == recipe.varying_names()
+    assert {v.name for v in graph.free_RVs + graph.deterministics} == spec.varying_names()
 
 
 def test_pymc_model_keeps_its_shape():
@@ -107,7 +107,7 @@ def test_pymcs_own_functions_work(sp_counts, sp_fits):
 def test_a_custom_prior_gives_the_posterior_of_its_standard_twin(sp_counts):
     custom = sb.SENBD(sp_counts, priors=WEIBULL)
     twin = sb.SENBD(sp_counts, priors={"nu": Prior("Exponential", lam=2)})
-    assert custom.definition.shortcut(custom.definition.parameters, True) is None
+    assert custom.spec.shortcut(custom.spec.parameters, True) is None
     modes = custom.find_map(), twin.find_map()
     pd.testing.assert_series_equal(modes[0].params, modes[1].params, rtol=1e-4)
     assert modes[0].at_bound == modes[1].at_bound and modes[0].aic == modes[1].aic

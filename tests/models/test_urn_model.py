@@ -6,9 +6,8 @@ from oracles import LEVEL, SIGMAS, fit_with_draws, moving_means, simulated
 from scipy import special, stats
 
 import senbd_bayes as sb
-from senbd_bayes.blocks.evaluating import PYTHON
-from senbd_bayes.blocks.lowering import ShareTerms
-from senbd_bayes.blocks.scan import share_terms
+from senbd_bayes.distributions.graphs import PYTHON
+from senbd_bayes.distributions.scan import ShareTerms, share_terms
 
 TABLE = sb.load_dataset("sp_defaults")
 DEFAULTS, ISSUERS = TABLE["speculative_grade"], TABLE["speculative_issuers"]
@@ -41,7 +40,7 @@ def fit():
 def test_the_reference_maxima(fixed, peak, estimates):
     model = sb.Urn(DEFAULTS, at_risk=ISSUERS, priors=fixed)
     assert model.find_map().max_log_likelihood == pytest.approx(peak, abs=1e-3)
-    found = model.definition.most_likely.values
+    found = model.spec.most_likely.values
     assert {name: found[name] for name in estimates} == pytest.approx(estimates, rel=1e-3)
 
 
@@ -83,7 +82,7 @@ def test_the_likelihood_with_gaps_a_covariate_and_an_empty_pool():
     counts[[5, 9]], pool[9], rate = (np.nan, 0), 0, np.sin(np.arange(44.0))
     with pytest.warns(sb.DataWarning, match="missing"):
         model = sb.Urn(counts, pool, kernel=[3, 1], covariates=rate, presample=2)
-    baseline = 0.02 * np.exp(0.3 * (rate - model.definition.baseline.terms.centres))
+    baseline = 0.02 * np.exp(0.3 * (rate - model.spec.baseline.terms.centres))
     p = moving_means(counts / pool.clip(1), baseline, 0.5, [0.75, 0.25])
     expected = np.delete(law(pool, p, 0.01).logpmf(counts), [0, 1, 5, 9])
     np.testing.assert_allclose(model.log_likelihood(p0=0.02, nu=0.5, rho=0.01, coef=0.3), expected)
@@ -176,7 +175,7 @@ def test_it_is_compared_and_checked_as_the_others_are(fit):
     assert table.index.tolist() == ["urn", "senbd"]
     assert table.loc["urn", "aic"] == pytest.approx(2 * 204.1225 + 8, abs=2e-3)
     assert sb.check(fit, random_seed=1, replicates=40).replicates.sizes["replicate"] == 40
-    exposure = fit.draws.process.background(fit.draws.stated).exposure[0]
+    exposure = fit.draws.count_spec.background(fit.draws.sampled).exposure[0]
     np.testing.assert_allclose(exposure, ISSUERS / ISSUERS.mean())
 
 

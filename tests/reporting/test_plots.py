@@ -67,7 +67,7 @@ def test_nu_has_posterior_prior_and_critical_line(sp_fits):
         fit.draws.named["nu"].mean(), abs=0.02
     )
     grid, density = artist(ax, "Prior").get_data()
-    (prior,) = [p.standard for p in fit.draws.definition.free if p.name == "nu"]
+    (prior,) = [p.standard for p in fit.draws.spec.free if p.name == "nu"]
     np.testing.assert_allclose(density, np.exp(prior.log_density(grid)), atol=0.06)
     assert artist(ax, "Critical").get_xdata() == [1, 1]
     assert f"{fit.prob_steady:.2f}" in ax.get_title("left")

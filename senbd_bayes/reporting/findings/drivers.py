@@ -22,10 +22,10 @@ def find(analysis: Analysis) -> Finding | None:
     if np.isfinite(top["impact"]):
         total = ", and by {} over all generations ({} to {})"
         detail += total.format(*map(number, top[["impact", "lower", "upper"]]))
-    branching, record = fit.draws.named["branching"], fit.draws.process.record
-    source = record.series.get_loc(top.name)
-    others = np.delete(record.means, source).sum()
-    if top["direct_lower"] * record.means[source] < _LEAST_SHARE * others:
+    branching, data = fit.draws.named["branching"], fit.draws.count_spec.data
+    source = data.series.get_loc(top.name)
+    others = np.delete(data.means, source).sum()
+    if top["direct_lower"] * data.means[source] < _LEAST_SHARE * others:
         return Finding(
             "No series clearly drives the others.", f"{quoted(top.name)} ranks first. {detail}."
         )

@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 
-from senbd_bayes.evaluation.verdict_words import AMBIGUOUS, FOUND, HEADLINES, NOT_FOUND
 from senbd_bayes.fits.draws import median_and_interval
 from senbd_bayes.reporting.analysis import Analysis
 from senbd_bayes.reporting.findings.finding import Finding
 from senbd_bayes.reporting.wording import in_greek, number, quoted
+from senbd_bayes.verdict.excitation import AMBIGUOUS, FOUND, HEADLINES, NOT_FOUND
 
 
 def find(analysis: Analysis) -> Finding:
@@ -35,7 +35,7 @@ def _doubts(analysis: Analysis) -> Iterator[str]:
     name = analysis.featured
     passed = analysis.checks[name].verdicts["passed"]
     overdispersed = not passed[passed.index.get_level_values("statistic") == "omega"].all()
-    if overdispersed and not analysis.fits[name].draws.process.family.parameter:
+    if overdispersed and not analysis.fits[name].draws.count_spec.family.parameter:
         yield (
             f"{quoted(name)} is Poisson and fails its check of overdispersion, and overdispersion "
             "can pass for excitation. Take ν from a negative binomial model such as SE-NBD."

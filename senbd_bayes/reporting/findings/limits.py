@@ -2,9 +2,8 @@
 
 from collections.abc import Iterator
 
-from senbd_bayes.fits.estimate import MapEstimate
 from senbd_bayes.fits.fit import Fit
-from senbd_bayes.fits.protocol import CountDefinition
+from senbd_bayes.fits.spec import CountSpec, MapEstimate
 from senbd_bayes.reporting.analysis import Analysis, prior_draws
 from senbd_bayes.reporting.findings.finding import Finding
 from senbd_bayes.reporting.sensitivity import SENSITIVE, boxed, has_log_prior, unmoved
@@ -43,10 +42,8 @@ def _undetermined(analysis: Analysis, fit: Fit) -> Iterator[str]:
         yield f"Stronger or weaker priors would shift {parameters(leaning)}."
     if estimate := analysis.estimates[analysis.featured]:
         yield from _bounds(estimate)
-    definition = fit.draws.definition
-    if isinstance(definition, CountDefinition) and (
-        missing := int(definition.record.missing.sum())
-    ):
+    spec = fit.draws.spec
+    if isinstance(spec, CountSpec) and (missing := int(spec.data.missing.sum())):
         yield (
             f"{plural(missing, 'count')} {'is' if missing == 1 else 'are'} missing. Expected "
             "values stand in, which understates the spread of the periods that follow."

@@ -8,8 +8,8 @@ from senbd_bayes.reporting.wording import in_greek, quoted
 def find(analysis: Analysis) -> Finding | None:
     """Quote the best model that has such words."""
     for name, fit in analysis.fits.items():
-        definition = fit.draws.definition
-        if sentences := definition.interpret(fit.draws.named):
+        spec = fit.draws.spec
+        if sentences := spec.interpret(fit.draws.named):
             under = f", under {quoted(name)}" * (len(analysis.fits) > 1)
-            return Finding(f"{definition.interpreted}{under}.", in_greek(" ".join(sentences)))
+            return Finding(f"{spec.interpreted}{under}.", in_greek(" ".join(sentences)))
     return None

@@ -30,14 +30,14 @@ def find(analysis: Analysis) -> Finding | None:
         f"{chances}. Below 1, bursts die out and the counts have a long-run mean; from 1 up, they "
         "tend to keep growing."
     )
-    if fit.draws.definition.nu_name != "nu":
+    if fit.draws.spec.nu_name != "nu":
         median, lower, upper = map(number, median_and_interval(fit.draws.nu, 0.9))
         size = f", {median} ({lower} to {upper})" * (not moves)
         detail += f" This ν is that of all the series together{size}."
     if caveat := fit.draws.steadiness_caveat:
         detail += f" {in_greek(caveat)}"
     if moves:
-        last = format_period(fit.draws.process.record.index[-1])
+        last = format_period(fit.draws.count_spec.data.index[-1])
         median, lower, upper = map(number, median_and_interval(fit.draws.nu, 0.9))
         detail = (
             f"In the last period, {last}, ν = {median} (90% interval {lower} to {upper}). {detail} "

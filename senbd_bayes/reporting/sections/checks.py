@@ -2,8 +2,7 @@
 
 from functools import partial
 
-from senbd_bayes.evaluation.check_statistics import STATISTICS
-from senbd_bayes.evaluation.checks import Check
+from senbd_bayes.evaluation.checks import STATISTICS, Check
 from senbd_bayes.reporting import canvas
 from senbd_bayes.reporting.analysis import Analysis
 from senbd_bayes.reporting.pictures import Picture, picture

@@ -4,7 +4,6 @@ from functools import partial
 
 import numpy as np
 
-from senbd_bayes.evaluation.verdict_words import NOT_FOUND
 from senbd_bayes.reporting import canvas
 from senbd_bayes.reporting.analysis import Analysis
 from senbd_bayes.reporting.excitation_plots import plot_kernel, plot_nu
@@ -15,6 +14,7 @@ from senbd_bayes.reporting.wording import (
     number,
     quoted,
 )
+from senbd_bayes.verdict.excitation import NOT_FOUND
 
 
 def section(analysis: Analysis) -> Parts:

@@ -22,8 +22,8 @@ _STRIP, _SMALL = (canvas.WIDE[0], 2.0), (canvas.HALF[0], 2.0)
 
 def section(analysis: Analysis) -> Parts:
     """Draw the total, and under it each series; of many, the largest and the worst fitted."""
-    record = analysis.fits[analysis.best].draws.process.record
-    every = tuple(range(len(record.series)))
+    data = analysis.fits[analysis.best].draws.count_spec.data
+    every = tuple(range(len(data.series)))
     yield Text("The data and the fit", "heading")
     yield Text(
         f"How {quoted(analysis.best)} predicts each period from those before it. About nine counts "
@@ -37,9 +37,9 @@ def section(analysis: Analysis) -> Parts:
         yield Group([row(_picture(analysis, one, _STRIP)) for one in each], "folded", "Each series")
         return
     _, lower, upper = median_and_interval(analysis.predicted.counts, 0.9)
-    outside = record.is_scored & ((record.values < lower) | (record.values > upper))
-    missed = outside.sum(axis=1) / record.is_scored.sum(axis=1).clip(1)
-    largest, worst = (np.argsort(-x, kind="stable")[:_SHOWN] for x in (record.means, missed))
+    outside = data.is_scored & ((data.values < lower) | (data.values > upper))
+    missed = outside.sum(axis=1) / data.is_scored.sum(axis=1).clip(1)
+    largest, worst = (np.argsort(-x, kind="stable")[:_SHOWN] for x in (data.means, missed))
     yield Text("The largest series", "subheading")
     yield row(*(_picture(analysis, (k,), _SMALL) for k in largest))
     yield Text("The worst fitted", "subheading")
@@ -59,6 +59,6 @@ def _picture(analysis: Analysis, positions: tuple[int, ...], size: tuple[float, 
         if leading:
             canvas.legend_below(ax)
 
-    name = canvas.total_name(fit.draws.process.record.series, positions)
+    name = canvas.total_name(fit.draws.count_spec.data.series, positions)
     alt = f"{name}: counts over time, with the model's baseline, mean and 90% one-step band."
     return picture(draw, size, alt, narrow=leading)

@@ -3,8 +3,8 @@
 import numpy as np
 
 from senbd_bayes.fits.draws import median_and_interval
-from senbd_bayes.fits.estimate import MapEstimate
 from senbd_bayes.fits.fit import Fit
+from senbd_bayes.fits.spec import MapEstimate
 from senbd_bayes.reporting.analysis import Analysis
 from senbd_bayes.reporting.sections.parts import MOST_ROWS, Group, Parts, Text
 from senbd_bayes.reporting.tables import Table
@@ -71,12 +71,12 @@ def section(analysis: Analysis) -> Parts:
 
 def parameter_table(fit: Fit, estimate: MapEstimate | None) -> Table:
     """Set any MAP beside the posterior of each parameter, leaving out edges that are ruled out."""
-    definition, rows = fit.draws.definition, []
+    spec, rows = fit.draws.spec, []
     for name, draws in fit.draws.named.items():
-        if (name == "nu" and not draws.any()) or "time" in definition.dims(name):
+        if (name == "nu" and not draws.any()) or "time" in spec.dims(name):
             continue
         entries = draws.reshape(len(draws), -1).T
-        for label, values in zip(definition.entries({name: draws[0]}), entries, strict=True):
+        for label, values in zip(spec.entries({name: draws[0]}), entries, strict=True):
             if (values == values[0]).all():
                 if name == "branching" and not values[0]:
                     continue

@@ -16,9 +16,9 @@ from senbd_bayes.reporting.wording import number, quoted
 def section(analysis: Analysis) -> Parts:
     """Draw the intervals in order, and list them."""
     draws = analysis.fits[analysis.featured].draws
-    if (nu := draws.definition.nu_by_series(draws.named)) is None:
+    if (nu := draws.spec.nu_by_series(draws.named)) is None:
         return
-    names, (median, lower, upper) = draws.process.record.series, median_and_interval(nu, 0.9)
+    names, (median, lower, upper) = draws.count_spec.data.series, median_and_interval(nu, 0.9)
     order = np.argsort(-median, kind="stable")
     yield Text("ν by series", "heading")
     yield Text(

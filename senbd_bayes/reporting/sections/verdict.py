@@ -1,11 +1,11 @@
 """The figures behind the verdict on excitation."""
 
-from senbd_bayes.evaluation.verdict_words import NOT_TESTED
-from senbd_bayes.process.rivals import REQUIRED_GAIN
 from senbd_bayes.reporting.analysis import Analysis
 from senbd_bayes.reporting.sections.parts import Group, Parts, Text, folded_if_long
 from senbd_bayes.reporting.tables import Table, span
 from senbd_bayes.reporting.wording import number
+from senbd_bayes.verdict.excitation import NOT_TESTED
+from senbd_bayes.verdict.weighing import REQUIRED_GAIN
 
 
 def section(analysis: Analysis) -> Parts:

@@ -1,0 +1,1 @@
+"""Processes with known parameters, to simulate and to reason about."""

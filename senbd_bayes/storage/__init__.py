@@ -1,1 +1,0 @@
-"""Loading saved fits, and their migrations."""

@@ -1,0 +1,1 @@
+"""The verdict on excitation, and the null models that it is weighed against."""
