@@ -37,3 +37,5 @@ type Values = dict[str, np.ndarray]
 
 # What `json` can write: the description of a saved fit, or the command's result.
 type Json = dict[str, Any]
+# Keyword arguments that are passed on to a library, such as the sampler's.
+type Options = dict[str, Any]

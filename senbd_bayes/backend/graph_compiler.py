@@ -154,10 +154,12 @@ class CompiledDensity:
         for array in arrays:
             data += [array.ctypes.data, *array.shape]
         cells = max(array.size for array in arrays)
-        self.target = LogDensity(_COMPILED[key].address, np.array(data, dtype=float), cells, arrays)
+        self.log_density = LogDensity(
+            _COMPILED[key].address, np.array(data, dtype=float), cells, arrays
+        )
 
     def outputs(self, points: np.ndarray, size: int) -> np.ndarray:
         """Return the outputs, which have `size` entries in all, side by side for each point."""
-        request = self.target.data.copy()
+        request = self.log_density.data.copy()
         request[0] = 1
-        return call_rows(self.target._replace(data=request), points, size)
+        return call_rows(self.log_density._replace(data=request), points, size)

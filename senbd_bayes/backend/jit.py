@@ -5,7 +5,7 @@ import logging
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numba
 from llvmlite import binding as llvm
@@ -20,6 +20,8 @@ _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper"
 # Leaves allocate nothing, so they can do without counting references inside hot loops.
 _LEAF = {"no_cpython_wrapper": True, "forceinline": True, "_nrt": False}
 
+# The annotation of an argument that C callers give as a pointer.
+type Pointer = Any
 DOUBLES = numba.types.CPointer(numba.types.float64)
 # double f(double *point, double *out, double *data): how compiled pieces call one another.
 POINTER_FUNCTION = numba.types.float64(DOUBLES, DOUBLES, DOUBLES)
@@ -42,6 +44,11 @@ class _AnnouncingCache(FunctionCache):
                 "disk."
             )
         return loaded
+
+    def _index_key(self, signature: Any, codegen: Any) -> Any:
+        # Numba would add a pickle of what a closure encloses, which differs in every process.
+        # `_stamp` has put that, and the source, into the name of the entry.
+        return signature, codegen.magic_tuple()
 
 
 class _NoCache(NullCache):
@@ -105,12 +112,26 @@ def array_type(ndim: int, dtype: Any = numba.types.float64) -> Any:
     return numba.types.Array(dtype, ndim, "A", readonly=True)
 
 
-def linked(signature: Any) -> Callable[[Callable[..., Any]], Any]:
-    """Compile a function once, for other compiled code to call by name.
+class Linked(Protocol):
+    """A function that the decorator `linked` has compiled, or will compile."""
+
+    symbol: str
+    pointer: Callable[[], int]
+
+    def load(self) -> int:
+        """Compile it or load it from the disk cache, and return its address."""
+
+    def __call__(self, *arguments: Any) -> Any:
+        """Call it from compiled code."""
+
+
+def linked(signature: Any) -> Callable[[Callable[..., Any]], Linked]:
+    """Compile a function once, for other compiled code to call by name or by address.
 
     Numba otherwise copies a callee into each caller and optimises it there again, which PyTensor's
-    nested functions would do several times for every model. Run the result's `load` before any
-    caller, which may come from the disk cache.
+    nested functions would do several times for every model. Compiled code calls the result like the
+    function itself, and gets its address from `pointer()`. Python must first call `load()`, which
+    returns the same address, since the callers may come from the disk cache.
     """
 
     def decorate(function: Callable[..., Any]) -> Any:
@@ -118,35 +139,69 @@ def linked(signature: Any) -> Callable[[Callable[..., Any]], Any]:
         symbol = f"senbd_bayes_{function.__qualname__}"
 
         @cache
-        def load() -> None:
+        def load() -> int:
             dispatcher.compile(signature)
             result = dispatcher.overloads[signature.args]
             address = result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
             llvm.add_symbol(symbol, address)
+            return address
 
-        def generate(context: Any, builder: Any, called: Any, arguments: Any) -> Any:
-            given = zip(cgutils.unpack_tuple(builder, arguments[0]), called.args[0], strict=True)
-            values = [
-                context.cast(builder, value, kind, wanted)
-                for (value, kind), wanted in zip(given, signature.args, strict=True)
-            ]
-            types, convention = (signature.return_type, signature.args), context.call_conv
-            callee = cgutils.get_or_insert_function(
-                builder.module, convention.get_function_type(*types), symbol
-            )
-            status, result = convention.call_function(builder, callee, *types, values)
-            with cgutils.if_unlikely(builder, status.is_error):
-                convention.return_status_propagate(builder, status)
-            return result
+        def declare(context: Any, builder: Any) -> Any:
+            kind = context.call_conv.get_function_type(signature.return_type, signature.args)
+            return cgutils.get_or_insert_function(builder.module, kind, symbol)
 
         def call(typing_context: Any, *arguments: Any) -> Any:
+            def generate(context: Any, builder: Any, called: Any, values: Any) -> Any:
+                callee = declare(context, builder)
+                return _emit_call(context, builder, callee, signature, called.args[0], values[0])
+
             return signature.return_type(numba.types.StarArgTuple.from_types(arguments)), generate
+
+        def pointer(typing_context: Any) -> Any:
+            def generate(context: Any, builder: Any, called: Any, values: Any) -> Any:
+                return builder.ptrtoint(declare(context, builder), ir.IntType(64))
+
+            return numba.types.int64(), generate
 
         caller = intrinsic(call)
         caller.load, caller.symbol, caller.sources = load, symbol, dispatcher.sources
+        caller.pointer = intrinsic(pointer)
         return caller
 
     return decorate
+
+
+def by_address(signature: Any) -> Any:
+    """Return a function with which compiled code calls any `linked` function of this signature.
+
+    It takes the address and then the arguments. One compiled loop so serves every count family.
+    """
+
+    def generate(context: Any, builder: Any, called: Any, values: Any) -> Any:
+        kind = context.call_conv.get_function_type(signature.return_type, signature.args)
+        callee = builder.inttoptr(values[0], kind.as_pointer())
+        return _emit_call(context, builder, callee, signature, called.args[1], values[1])
+
+    def call(typing_context: Any, address: Any, *arguments: Any) -> Any:
+        given = numba.types.StarArgTuple.from_types(arguments)
+        return signature.return_type(numba.types.int64, given), generate
+
+    return intrinsic(call)
+
+
+def _emit_call(
+    context: Any, builder: Any, callee: Any, signature: Any, kinds: Any, packed: Any
+) -> Any:
+    """Call a function by Numba's own convention, with a tuple of arguments of the types `kinds`."""
+    given = zip(cgutils.unpack_tuple(builder, packed), kinds, signature.args, strict=True)
+    values = [context.cast(builder, value, kind, wanted) for value, kind, wanted in given]
+    convention = context.call_conv
+    status, result = convention.call_function(
+        builder, callee, signature.return_type, signature.args, values
+    )
+    with cgutils.if_unlikely(builder, status.is_error):
+        convention.return_status_propagate(builder, status)
+    return result
 
 
 @intrinsic
@@ -164,6 +219,17 @@ def call_address(typing_context: Any, address: Any, point: Any, out: Any, data: 
     return numba.types.float64(numba.types.int64, point, out, data), generate
 
 
+@intrinsic
+def use_widest_vectors(typing_context: Any) -> Any:
+    """Let the calling function's loops use 512-bit registers, which LLVM avoids by default."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        # llvmlite's own `add` takes only the attributes that it knows.
+        set.add(builder.function.attributes, '"prefer-vector-width"="512"')
+
+    return numba.types.none(), generate
+
+
 def _compile(function: Callable[..., Any], **options: Any) -> Any:
     sources = _stamp(function)
     dispatcher = numba.njit(**(_OPTIONS | options))(function)
@@ -177,15 +243,25 @@ def _stamp(function: Callable[..., Any]) -> frozenset[str]:
     Numba names a cache entry after the function and watches that function's own file alone, so
     an edit to a callee in another file would otherwise leave stale machine code in use.
     """
+    enclosed = [cell.cell_contents for cell in function.__closure__ or ()]
     sources = frozenset([function.__code__.co_filename, __file__]).union(
         *(
             value.sources
-            for value in function.__globals__.values()
+            for value in (*function.__globals__.values(), *enclosed)
             if "sources" in getattr(value, "__dict__", ())
         )
     )
     function.__qualname__ += f"_{source_digest(sources)}"
+    if enclosed:  # Closures of one function differ in the functions and numbers that they enclose.
+        names = [_identity(value) for value in enclosed]
+        function.__qualname__ += "_" + hashlib.sha256(repr(names).encode()).hexdigest()[:10]
     return sources
+
+
+def _identity(value: object) -> object:
+    """Return a number as it is, and a compiled function as its stamped name and its line."""
+    function = getattr(value, "py_func", None)
+    return value if function is None else (function.__qualname__, function.__code__.co_firstlineno)
 
 
 @cache

@@ -36,11 +36,11 @@ def _call_rows(address: int, points: np.ndarray, out: np.ndarray, data: np.ndarr
         call_address(address, points[row], out[row], data)
 
 
-def call_rows(target: LogDensity, points: np.ndarray, size: int) -> np.ndarray:
-    """Return the `size` numbers that the target writes at each point."""
+def call_rows(density: LogDensity, points: np.ndarray, size: int) -> np.ndarray:
+    """Return the `size` numbers that the density writes at each point."""
     points, out = np.array(points, dtype=float, order="C"), np.full((len(points), size), np.nan)
     for start in range(0, len(points), 100):  # Python sees Ctrl-C only between calls.
         _call_rows(
-            target.address, points[start : start + 100], out[start : start + 100], target.data
+            density.address, points[start : start + 100], out[start : start + 100], density.data
         )
     return out

@@ -1,1 +1,1 @@
-"""The mathematics: kernels, likelihoods, simulators and theory, without PyMC."""
+"""The mathematics, without PyMC: kernels, count families, the recursion and the simulators."""

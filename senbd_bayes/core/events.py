@@ -1,25 +1,34 @@
 """The loops of the process in continuous time: its draws, its intensity and its likelihood.
 
-`blocks/events.py` defines them. A cluster's term covers its wait and its size. If not `clustered`,
-the events at one time are separate ones, and omega must be zero.
+Events come in clusters that share one instant. The intensity is ``theta0 + z``, where z sums a
+kernel over the earlier events. `distributions/events.py` defines the likelihood as a scan, and the
+tests hold the loop here to it.
 """
 
 import math
 
 import numba
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from senbd_bayes.backend.jit import array_type, compiled, inlined, inner, linked
+from senbd_bayes.backend.jit import array_type, compiled, inner, linked
+from senbd_bayes.core.kernels import ExponentialSum
 from senbd_bayes.core.threads import in_parts
-from senbd_bayes.core.vector_math import log_ratio
-from senbd_bayes.errors import ExplosionError
+from senbd_bayes.core.vector_math import FADED, kept_and_lost, log_ratio
+from senbd_bayes.errors import ExplosionError, Message
 
 # The length of a path is unknown in advance. Blocks also let Ctrl-C through between them.
 _BLOCK = 1 << 18
+# So many clusters at a time keep the likelihood's work in the processor's first cache.
+_STRETCH = 256
+_DRAWS_A_PART = 250
+_NUMBER = numba.types.float64
 
 
-def cluster_rate(omega: ArrayLike) -> NDArray[np.float64]:
+# ---- Draws
+
+
+def cluster_rate(omega: ArrayLike) -> np.ndarray:
     """Return clusters per event, ``log(1 + omega) / omega``, which is 1 at ``omega = 0``."""
     floored = np.maximum(omega, 1e-100)
     return np.log1p(floored) / floored
@@ -33,7 +42,7 @@ def simulate_clusters(
     duration: float,
     max_events: int,
     rng: np.random.Generator,
-) -> tuple[NDArray[np.float64], NDArray[np.int64]]:
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the times and sizes of the clusters up to ``duration``, from an empty history."""
     rate = float(cluster_rate(omega))
     baseline_wait = 1 / rate / theta0
@@ -48,29 +57,39 @@ def simulate_clusters(
         )
         total += filled
         if total > max_events:
-            cause = (
-                f"With nu = {nu:g} it grows without bound"
-                if nu >= 1
-                else f"It is steady, at about {rate * theta0 / (1 - nu):.3g} rows per unit of time"
-            )
-            raise ExplosionError(
-                f"The simulation passed its limit of {max_events:,} events (rows) at time "
-                f"{state[0]:.6g} of {duration:g}. {cause}. Shorten the duration, or raise "
-                "max_events if memory allows 32 bytes a row."
-            )
+            raise ExplosionError(_too_many(theta0, nu, rate, max_events, state[0], duration))
         time_blocks.append(times[:filled])
         size_blocks.append(sizes[:filled])
         if filled < rows:
             return np.concatenate(time_blocks), np.concatenate(size_blocks)
 
 
+def _too_many(
+    theta0: float, nu: float, rate: float, limit: int, reached: float, duration: float
+) -> Message:
+    if nu >= 1:
+        cause = f"With nu = {nu:g} it grows without bound"
+    else:
+        cause = f"It is steady, at about {rate * theta0 / (1 - nu):.3g} rows per unit of time"
+    return Message(
+        "too_many_simulated_events",
+        "The simulation passed its limit of {limit:,} events (rows) at time {reached:.6g} of "
+        "{duration:g}. {cause}.",
+        "Shorten the duration, or raise max_events if memory allows 32 bytes a row.",
+        limit=limit,
+        reached=reached,
+        duration=duration,
+        cause=cause,
+    )
+
+
 def count_ahead(
-    parameters: NDArray[np.float64],
-    remembered: NDArray[np.float64],
+    parameters: np.ndarray,
+    remembered: np.ndarray,
     duration: float,
     limit: int,
     rng: np.random.Generator,
-) -> NDArray[np.int64]:
+) -> np.ndarray:
     """Return the events of one path for each row of theta0, nu, tau and omega, up to `limit`.
 
     `remembered` is each row's sum of the past sizes, as faded at the start.
@@ -92,8 +111,8 @@ def count_ahead(
 
 @compiled
 def _fill_block(
-    times: NDArray[np.float64],
-    sizes: NDArray[np.int64],
+    times: np.ndarray,
+    sizes: np.ndarray,
     state: tuple[float, float, float],
     baseline_wait: float,
     clusters_caused: float,
@@ -129,44 +148,39 @@ def _fill_block(
     return times.size, (now, pending, next_baseline)
 
 
+# ---- The intensity
+
+
+def sum_over_events(
+    kernel: ExponentialSum, event_times: np.ndarray, sizes: np.ndarray, times: np.ndarray
+) -> np.ndarray:
+    """Return the sum of size times kernel over the events strictly before each time.
+
+    The events and the times must both be sorted. It takes one pass for each exponential.
+    """
+    total = np.zeros(times.size)
+    for weight, rate in zip(kernel.weights, kernel.rates, strict=True):
+        total += weight * _faded_sizes(event_times, sizes, times, rate)
+    return total
+
+
 @compiled
-def excess_at(
-    event_times: NDArray[np.float64],
-    sizes: NDArray[np.float64],
-    times: NDArray[np.float64],
-    nu: float,
-    tau: float,
-) -> NDArray[np.float64]:
-    """Return z at sorted times from the sorted events strictly before each, in one pass."""
-    excess = np.empty(times.size)
+def _faded_sizes(
+    event_times: np.ndarray, sizes: np.ndarray, times: np.ndarray, rate: float
+) -> np.ndarray:
+    out = np.empty(times.size)
     faded, last, event = 0.0, -math.inf, 0
     for i in range(times.size):
         while event < event_times.size and event_times[event] < times[i]:
-            faded = faded * math.exp((last - event_times[event]) / tau) + sizes[event]
+            faded = faded * math.exp((last - event_times[event]) * rate) + sizes[event]
             last = event_times[event]
             event += 1
-        excess[i] = nu / tau * faded * math.exp((last - times[i]) / tau)
-    return excess
+        out[i] = faded * math.exp((last - times[i]) * rate)
+    return out
 
 
-# So many clusters at a time keep the work in the processor's first cache.
-_STRETCH = 256
-_DRAWS_A_PART = 250
-# Past so many time constants nothing is left, and products would be slow, subnormal numbers.
-FADED = 200.0
-_LOG_2_HIGH, _LOG_2_LOW = 0.6931471803691238, 1.9082149292705877e-10
-
-
-@inlined
-def kept_and_lost(x: float) -> tuple[float, float]:
-    """Return ``exp(-x)`` and ``1 - exp(-x)`` for x from 0 to `FADED`, in vectorisable steps."""
-    halvings = np.int32(x * (1 / _LOG_2_HIGH) + 0.5)
-    r = halvings * _LOG_2_HIGH - x + halvings * _LOG_2_LOW
-    series = 1 / 362880 + r * (1 / 3628800 + r * (1 / 39916800 + r * (1 / 479001600)))
-    series = 1 / 120 + r * (1 / 720 + r * (1 / 5040 + r * (1 / 40320 + r * series)))
-    change = r + r * r * (1 / 2 + r * (1 / 6 + r * (1 / 24 + r * series)))
-    scale = np.int64((1023 - np.int64(halvings)) << 52).view(np.float64)
-    return scale + scale * change, (1 - scale) - scale * change
+# ---- The likelihood. A cluster's term covers its wait and its size. If not `clustered`, the events
+# at one time are separate ones, and omega must be zero.
 
 
 @inner
@@ -178,40 +192,40 @@ def _score(
     parameters: tuple[float, float, float, float],
     memory: float,
     all_terms: np.ndarray,
-    slopes: np.ndarray | None,
+    gradients: np.ndarray | None,
 ) -> float:
-    """Fill in the terms, and any rows of `slopes`, and return the memory afterwards.
+    """Fill in the terms, and any rows of `gradients`, and return the memory afterwards.
 
-    The memory is the sum of the faded sizes, and `drift` its slope in log(tau), taken as zero at
-    the start. The last term also covers the `tail`, in which nothing happened.
+    The memory is the sum of the faded sizes, and `grad_memory` its gradient in log(tau), taken as
+    zero at the start. The last term also covers the `tail`, in which nothing happened.
     """
     theta0, nu, tau, omega = parameters
     floored, speed = max(omega, 1e-100), 1 / tau
     log_omega, log_spread = math.log(omega) if omega > 0 else -math.inf, math.log1p(omega)
     rate = math.log1p(floored) / floored
-    rate_slope = (1 / (1 + omega) - rate) / omega if omega > 1e-5 else 2 * omega / 3 - 0.5
-    per_omega, per_spread, drift = 1 / floored, 1 / (1 + omega), 0.0
+    grad_rate = (1 / (1 + omega) - rate) / omega if omega > 1e-5 else 2 * omega / 3 - 0.5
+    per_omega, per_spread, grad_memory = 1 / floored, 1 / (1 + omega), 0.0
     ages, kept, lost = np.empty(_STRETCH), np.empty(_STRETCH), np.empty(_STRETCH)
     wait, size = np.empty(_STRETCH), np.empty(_STRETCH)
-    memories, drifts = np.empty(_STRETCH), np.empty(_STRETCH)
+    memories, grad_memories = np.empty(_STRETCH), np.empty(_STRETCH)
     for start in range(0, waits.size, _STRETCH):
         part = slice(start, start + _STRETCH)
         terms = all_terms[part]
-        if slopes is not None:
-            by_theta0, by_nu = slopes[0][part], slopes[1][part]
-            by_tau, by_omega = slopes[2][part], slopes[3][part]
+        if gradients is not None:
+            grad_theta0, grad_nu = gradients[0][part], gradients[1][part]
+            grad_tau, grad_omega = gradients[2][part], gradients[3][part]
         for i in range(terms.size):  # The inputs may be strided, which bars vectorising.
             wait[i], size[i] = waits[start + i], sizes[start + i]
         for i in range(terms.size):
             age = wait[i] * speed
-            ages[i] = age = age if age < FADED else FADED
-            kept[i], lost[i] = kept_and_lost(age)
+            ages[i] = age if age < FADED else FADED
+            kept[i], lost[i] = kept_and_lost(ages[i])
         # Only this loop needs each step's result for the next.
         for i in range(terms.size):
             memories[i] = memory
-            if slopes is not None:
-                drifts[i] = drift
-                drift = kept[i] * drift + kept[i] * ages[i] * memory
+            if gradients is not None:
+                grad_memories[i] = grad_memory
+                grad_memory = kept[i] * grad_memory + kept[i] * ages[i] * memory
             memory = kept[i] * memory + size[i]
         for i in range(terms.size):
             left, spent = memories[i] * kept[i], memories[i] * lost[i]
@@ -220,25 +234,27 @@ def _score(
             ratio, pull = intensity / mark, arrivals / intensity
             of_size = ((mark - 1) * log_omega if mark > 1 else 0.0) - mark * log_spread
             terms[i] = arrivals * log_ratio(ratio, ratio - 1) + of_size - rate * expected
-            if slopes is not None:
-                by_theta0[i] = pull - rate * wait[i]
-                by_nu[i] = pull * speed * left - rate * spent
+            if gradients is not None:
+                grad_theta0[i] = pull - rate * wait[i]
+                grad_nu[i] = pull * speed * left - rate * spent
                 aged = left * ages[i]
-                left_drift, spent_drift = drifts[i] * kept[i] + aged, drifts[i] * lost[i] - aged
-                by_tau[i] = nu * speed * (pull * speed * (left_drift - left) - rate * spent_drift)
-                by_omega[i] = (mark - 1) * per_omega - mark * per_spread - rate_slope * expected
+                grad_left, grad_spent = (
+                    grad_memories[i] * kept[i] + aged,
+                    grad_memories[i] * lost[i] - aged,
+                )
+                grad_tau[i] = nu * speed * (pull * speed * (grad_left - left) - rate * grad_spent)
+                grad_omega[i] = (mark - 1) * per_omega - mark * per_spread - grad_rate * expected
     share = -math.expm1(-tail * speed)
     expected = theta0 * tail + nu * memory * share
     all_terms[-1] -= rate * expected
-    if slopes is not None:
-        slopes[0, -1] -= rate * tail
-        slopes[1, -1] -= rate * memory * share
-        slopes[2, -1] -= rate * nu * speed * (drift * share - memory * (1 - share) * tail * speed)
-        slopes[3, -1] -= rate_slope * expected
+    if gradients is not None:
+        gradients[0, -1] -= rate * tail
+        gradients[1, -1] -= rate * memory * share
+        gradients[2, -1] -= (
+            rate * nu * speed * (grad_memory * share - memory * (1 - share) * tail * speed)
+        )
+        gradients[3, -1] -= grad_rate * expected
     return memory
-
-
-_NUMBER = numba.types.float64
 
 
 @linked(
@@ -256,7 +272,7 @@ def score_events(
     tau: float,
     omega: float,
 ) -> tuple[np.ndarray, ...]:
-    """Return each cluster's term, and its slopes in theta0, nu, tau and omega."""
+    """Return each cluster's term, and its gradients in theta0, nu, tau and omega."""
     out, parameters = np.empty((5, waits.size)), (theta0, nu, tau, omega)
     _score(waits, sizes, tail, clustered, parameters, 0.0, out[0], out[1:])
     return out[0], out[1], out[2], out[3], out[4]
@@ -277,7 +293,7 @@ def score_draws(
         rows = slice(start, stop)
         _fill_draws(waits, sizes, tail, clustered, parameters[rows], memories[rows], terms[rows])
 
-    in_parts(fill, len(terms), _DRAWS_A_PART, terms.size)
+    in_parts(fill, len(terms), terms.size, _DRAWS_A_PART)
     return terms
 
 

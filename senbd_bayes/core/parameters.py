@@ -1,70 +1,99 @@
 """The parameters' names and ranges, and the conversions between the two parametrisations.
 
-The natural parameters are M0, nu, decay (or gamma) and omega (or inverse_size). The paper writes
-``K0 = M0 / omega``, ``L0 = W M0 / nu`` and ``beta = -log(decay)``.
+The *natural* parameters are M0, nu, decay (or gamma) and omega (or inverse_size). The paper writes
+``K0 = M0 / omega``, ``L0 = W M0 / nu`` and ``beta = -log(decay)``, and R's packages write
+``size = 1 / inverse_size``. Those four are the *alternative* parameters.
 """
 
-from collections.abc import Collection, Mapping
-from typing import Any
+from collections.abc import Collection
 
 import numpy as np
 
-from senbd_bayes.core.arguments import FRACTION, NOT_NEGATIVE, POSITIVE, REAL, Domain
+from senbd_bayes.aliases import ArrayModule, Tensor, Tensors
+from senbd_bayes.core.arguments import NOT_NEGATIVE, POSITIVE, REAL, Domain
+from senbd_bayes.core.families import FAMILIES
 from senbd_bayes.core.kernels import KERNELS
+from senbd_bayes.errors import Message
 
 # Each alternative name and the natural parameter whose place it takes.
 NATURAL_NAME = {"K0": "omega", "L0": "nu", "beta": "decay", "size": "inverse_size"}
-PAPER_ONLY = ("K0", "L0", "beta")
-NATURAL_ONLY = ("omega", "nu", "decay")
 
-DOMAINS = {
+_PAPER_ONLY = ("K0", "L0", "beta")
+_NATURAL_ONLY = ("omega", "nu", "decay")
+_DOMAINS = {
     "M0": POSITIVE,
-    **dict.fromkeys(["nu", "branching", "omega", "inverse_size", "past"], NOT_NEGATIVE),
-    **dict.fromkeys(["coef", "nu_coef"], REAL),
     "p0": Domain("(", 0.0, 1.0, ")"),
-    "rho": FRACTION,
-    **{kernel.parameter: kernel.domain for kernel in KERNELS.values()},
+    **dict.fromkeys(["nu", "branching", "past"], NOT_NEGATIVE),
+    **dict.fromkeys(["coef", "nu_coef"], REAL),
     **dict.fromkeys(NATURAL_NAME, Domain("(", 0.0, np.inf, "]")),
 }
 
 
-def check_value(name: str, value: Any, domain: Domain | None = None) -> np.ndarray:
+def known_domains() -> dict[str, Domain]:
+    """Return the range of each parameter that means the same in every model, by its name."""
+    shapes = {kernel.parameter: kernel.domain for kernel in KERNELS.values()}
+    dispersions = [family.dispersion for family in FAMILIES.values() if family.dispersion]
+    return _DOMAINS | shapes | {each.name: each.domain for each in dispersions}
+
+
+def check_value(name: str, value: object, domain: Domain | None = None) -> np.ndarray:
     """Return a parameter's value as floats, or raise if it lies outside its range."""
-    domain, array = domain or DOMAINS[name], np.asarray(value)
+    domain, array = domain or known_domains()[name], np.asarray(value)
     if array.dtype.kind not in "iuf":
-        raise ValueError(f"{name} must be a number, not {value!r}.")
+        raise ValueError(
+            Message(
+                "parameter_not_number",
+                "{name} must be a number, not {value!r}.",
+                name=name,
+                value=value,
+            )
+        )
     if not np.all(domain.holds(array)):
-        raise ValueError(f"{name} must lie in {domain}, not {value}.")
+        raise ValueError(
+            Message(
+                "parameter_out_of_range",
+                "{name} must lie in {domain}, not {value}.",
+                name=name,
+                domain=str(domain),
+                value=value,
+            )
+        )
     return array.astype(float)
 
 
 def check_names(given: Collection[str], known: Collection[str], owner: str) -> None:
     """Refuse unknown names, a mix of the two parametrisations, and a parameter given twice."""
-    if unknown := [name for name in given if name not in known]:
+    unknown = [name for name in given if name not in known]
+    if unknown:
         raise ValueError(
-            f"{owner} has no parameter {unknown[0]!r}; its parameters are {', '.join(known)}."
+            Message(
+                "unknown_parameter",
+                "{owner} has no parameter {name!r};",
+                "its parameters are {known}.",
+                owner=owner,
+                name=unknown[0],
+                known=", ".join(known),
+            )
         )
-    paper = [name for name in PAPER_ONLY if name in given]
-    natural = [name for name in NATURAL_ONLY if name in given]
+    paper = [name for name in _PAPER_ONLY if name in given]
+    natural = [name for name in _NATURAL_ONLY if name in given]
     if paper and natural:
         raise ValueError(
-            f"{paper[0]} and {natural[0]} belong to different parametrisations, which cannot be "
-            "mixed. Use either M0, nu, decay and omega, or the paper's K0, M0, L0 and beta."
+            Message(
+                "mixed_parametrisations",
+                "{paper} and {natural} belong to different parametrisations, which cannot be "
+                "mixed.",
+                "Use either M0, nu, decay and omega, or the paper's K0, M0, L0 and beta.",
+                paper=paper[0],
+                natural=natural[0],
+            )
         )
     if "size" in given and "inverse_size" in given:
-        raise ValueError("Give either size or inverse_size, not both.")
+        raise ValueError(Message("size_twice", "Give either size or inverse_size, not both."))
 
 
-def _total_weight(values: Mapping[str, Any], xp: Any) -> Any:
-    """Return W, or None if no kernel's parameter is among the values."""
-    for kernel in KERNELS.values():
-        if kernel.fitted and kernel.parameter in values:
-            return kernel.fitted.total_weight(values[kernel.parameter], xp)
-    return None
-
-
-def to_natural(values: Mapping[str, Any], xp: Any = np) -> dict[str, Any]:
-    """Replace alternative parameters by natural ones; `xp` is NumPy or ``pytensor.tensor``."""
+def to_natural(values: Tensors, xp: ArrayModule = np) -> dict[str, Tensor]:
+    """Replace any alternative parameters among the values by the natural ones."""
     natural = {name: value for name, value in values.items() if name not in NATURAL_NAME}
     if "beta" in values:
         natural["decay"] = xp.exp(-values["beta"])
@@ -77,15 +106,17 @@ def to_natural(values: Mapping[str, Any], xp: Any = np) -> dict[str, Any]:
     return natural
 
 
-def alternatives(natural: Mapping[str, Any], xp: Any = np) -> dict[str, Any]:
+def alternatives(natural: Tensors, xp: ArrayModule = np) -> dict[str, Tensor]:
     """Return K0, L0, beta and size, as far as the natural parameters define them."""
     # An array divides by zero to give infinity, where a Python number would raise.
-    values, M0 = {}, np.asarray(natural["M0"]) if xp is np else natural["M0"]
+    M0 = np.asarray(natural["M0"]) if xp is np else natural["M0"]
+    values = {}
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        total_weight = _total_weight(natural, xp)
         if "omega" in natural:
             values["K0"] = M0 / natural["omega"]
-        if "nu" in natural and (weight := _total_weight(natural, xp)) is not None:
-            values["L0"] = weight * M0 / natural["nu"]
+        if "nu" in natural and total_weight is not None:
+            values["L0"] = total_weight * M0 / natural["nu"]
         if "decay" in natural:
             values["beta"] = -xp.log(natural["decay"])
         if "inverse_size" in natural:
@@ -93,7 +124,9 @@ def alternatives(natural: Mapping[str, Any], xp: Any = np) -> dict[str, Any]:
     return values
 
 
-def spectral_radius(branching: Any, xp: Any = np) -> Any:
-    """Return nu for each of a stack of branching matrices."""
-    eigenvalues = np.linalg.eigvals(branching) if xp is np else xp.linalg.eig(branching)[0]
-    return abs(eigenvalues).max(axis=-1)
+def _total_weight(values: Tensors, xp: ArrayModule) -> Tensor | None:
+    """Return the kernel's W, or None if no kernel's shape is among the values."""
+    for kernel in KERNELS.values():
+        if kernel.fitted and kernel.parameter in values:
+            return kernel.fitted.total_weight(values[kernel.parameter], xp)
+    return None

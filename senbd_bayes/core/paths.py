@@ -1,4 +1,6 @@
-"""Gaussian paths: a walk, a smooth curve and a reverting path, as one law.
+"""Latent Gaussian paths, which let the logarithm of a baseline or of nu drift.
+
+A walk, a smooth curve and a reverting path are one process:
 
     level[t] = reversion * level[t-1] + slope[t-1] + shock[t]
     slope[t] = slope[t-1] + shock[t], for a smooth path; the others have none
@@ -7,11 +9,12 @@ Only a reverting path has a `reversion` below 1.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numba import types
 
+from senbd_bayes.aliases import Tensor, TensorLike
 from senbd_bayes.backend.jit import array_type, inner, linked
 
 KINDS = ("walk", "smooth", "reverting")
@@ -19,14 +22,15 @@ KINDS = ("walk", "smooth", "reverting")
 _FIRST_TREND = 3.0
 # A forecast's path stops here, long after its counts have exploded and before exp overflows.
 _FARTHEST = 100.0
+_GIVEN, _MADE = array_type(1), types.float64[::1]
 
 
 class LatentProcess(NamedTuple):
     """How a path moves. `sd` is that of a shock; it and `reversion` are tensors, or draws."""
 
     kind: str
-    sd: Any
-    reversion: Any = 1.0
+    sd: Tensor
+    reversion: TensorLike = 1.0
 
     @property
     def centred(self) -> bool:
@@ -40,16 +44,17 @@ class LatentProcess(NamedTuple):
 
     def first_slope(self, periods: int) -> float:
         """Return the standard deviation of the first slope."""
-        return self.has_slope * _FIRST_TREND / periods
+        return _FIRST_TREND / periods if self.has_slope else 0.0
 
     def state_before(self, path: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the level and the slope a period before paths on (draw, period) begin."""
-        slope = (path[:, 1] - path[:, 0]) * self.has_slope
+        slope = path[:, 1] - path[:, 0] if self.has_slope else np.zeros(len(path))
         return path[:, 0] - slope, slope
 
     def last_state(self, path: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the level and the slope at the end of paths on (draw, period)."""
-        return path[:, -1], (path[:, -1] - path[:, -2]) * self.has_slope
+        slope = path[:, -1] - path[:, -2] if self.has_slope else np.zeros(len(path))
+        return path[:, -1], slope
 
     def ahead(self, path: np.ndarray, horizon: int, rng: np.random.Generator) -> np.ndarray:
         """Draw the periods that follow paths on (draw, period)."""
@@ -57,12 +62,13 @@ class LatentProcess(NamedTuple):
         levels = rng.standard_normal((horizon, len(path))) * self.sd
         for t, shock in enumerate(levels):
             level = self.reversion * level + slope + shock
-            slope = slope + shock * self.has_slope
+            if self.has_slope:
+                slope = slope + shock
             levels[t] = level
         return levels.T.clip(-_FARTHEST, _FARTHEST)
 
 
-_GIVEN, _MADE = array_type(1), types.float64[::1]
+# ---- The loops of `distributions/paths.py`
 
 
 @linked(_MADE(types.float64, _GIVEN))
@@ -76,9 +82,19 @@ def run_decay(rate: float, steps: np.ndarray) -> np.ndarray:
 
 @inner
 def _condition(
-    reversion: float, carried: Any, scales: Any, precision: Any, pull: Any, noise: Any
+    reversion: float,
+    carried: np.ndarray,
+    scales: np.ndarray,
+    precision: np.ndarray,
+    pull: np.ndarray,
+    noise: np.ndarray,
 ) -> np.ndarray:
-    """Run an information filter backwards and draw forwards; keep what the gradient needs."""
+    """Run an information filter backwards and draw forwards; keep what the gradient needs.
+
+    The filter holds the precision matrix j and the linear term h of the level and the slope. The
+    rows of the result are each period's shock, level and spread; the filter's k1, k2, m, a, b and
+    p; and the level and the slope before the period.
+    """
     kept = np.empty((11, noise.size))
     j11 = j12 = j22 = h1 = h2 = 0.0
     for t in range(noise.size - 1, -1, -1):
@@ -105,12 +121,17 @@ def _condition(
 
 @linked(types.UniTuple(_MADE, 3)(types.float64, *[_GIVEN] * 5))
 def run_conditioned(
-    reversion: float, carried: Any, scales: Any, precision: Any, pull: Any, noise: Any
+    reversion: float,
+    carried: np.ndarray,
+    scales: np.ndarray,
+    precision: np.ndarray,
+    pull: np.ndarray,
+    noise: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Turn standard `noise` into a path, given the factor ``exp(pull y - precision y^2 / 2)``.
 
-    Return its standard shocks, its levels, and each shock's slope in its noise. A shock is
-    multiplied by its `scales`, and `carried` of that stays in the slope.
+    Return its standard shocks, its levels, and each shock's derivative in its noise. A shock
+    is multiplied by its `scales`, and `carried` of that stays in the slope.
     """
     kept = _condition(reversion, carried, scales, precision, pull, noise)
     return kept[0], kept[1], kept[2]
@@ -119,51 +140,59 @@ def run_conditioned(
 @linked(types.UniTuple(_MADE, 5)(types.float64, *[_GIVEN] * 8))
 def run_conditioned_backward(
     reversion: float,
-    carried: Any,
-    scales: Any,
-    precision: Any,
-    pull: Any,
-    noise: Any,
-    of_shocks: Any,
-    of_levels: Any,
-    of_spreads: Any,
-) -> Any:
+    carried: np.ndarray,
+    scales: np.ndarray,
+    precision: np.ndarray,
+    pull: np.ndarray,
+    noise: np.ndarray,
+    grad_shocks: np.ndarray,
+    grad_levels: np.ndarray,
+    grad_spreads: np.ndarray,
+) -> tuple[np.ndarray, ...]:
     """Return the gradient of a weighted sum of `run_conditioned`, in all inputs but `carried`.
 
-    That in `reversion` is split over the periods. ``by_x`` is the slope in `_condition`'s x.
+    That in `reversion` is split over the periods. ``grad_x`` is that in `_condition`'s x.
     """
     kept = _condition(reversion, carried, scales, precision, pull, noise)
     out, later = np.empty((5, noise.size)), np.empty((2, noise.size))
-    by_level = by_slope = 0.0
+    grad_level = grad_slope = 0.0
     for t in range(noise.size - 1, -1, -1):
         spread, k1, k2, slope = kept[2, t], kept[3, t], kept[4, t], kept[10, t]
         gap = kept[5, t] - k1 * (reversion * kept[9, t] + slope) - k2 * slope
-        by_level += of_levels[t]
-        by_step = by_level + carried[t] * by_slope
-        by_shock = of_shocks[t] + scales[t] * by_step
-        by_gap = by_shock * scales[t] * spread**2
-        by_spread = of_spreads[t] + by_shock * (2 * scales[t] * spread * gap + noise[t])
-        later[0, t], later[1, t] = by_gap, -0.5 * by_spread * spread**3
-        by_level -= by_gap * k1
-        out[0, t], out[4, t] = by_level * kept[9, t], by_shock * spread
-        out[1, t] = by_step * kept[0, t] + by_shock * spread**2 * gap
-        by_level, by_slope = reversion * by_level, by_level + by_slope - by_gap * k2
-    by_j11 = by_j12 = by_j22 = by_h1 = by_h2 = 0.0
+        grad_level += grad_levels[t]
+        grad_step = grad_level + carried[t] * grad_slope
+        grad_shock = grad_shocks[t] + scales[t] * grad_step
+        grad_gap = grad_shock * scales[t] * spread**2
+        grad_spread = grad_spreads[t] + grad_shock * (2 * scales[t] * spread * gap + noise[t])
+        later[0, t], later[1, t] = grad_gap, -0.5 * grad_spread * spread**3
+        grad_level -= grad_gap * k1
+        out[0, t], out[4, t] = grad_level * kept[9, t], grad_shock * spread
+        out[1, t] = grad_step * kept[0, t] + grad_shock * spread**2 * gap
+        grad_level, grad_slope = reversion * grad_level, grad_level + grad_slope - grad_gap * k2
+    grad_j11 = grad_j12 = grad_j22 = grad_h1 = grad_h2 = 0.0
     for t in range(noise.size):
         k1, k2, m, a, b, p = kept[3, t], kept[4, t], kept[5, t], kept[6, t], kept[7, t], kept[8, t]
         g, variance, per_d, slope = carried[t], scales[t] ** 2, kept[2, t] ** 2, kept[10, t]
-        w, by_gap = variance * per_d, later[0, t]
-        out[0, t] += 2 * reversion * a * by_j11 + (a + b) * by_j12 + p * by_h1
-        by_a = reversion * (reversion * by_j11 + by_j12) + by_j22
-        by_b, by_p = reversion * by_j12 + 2 * by_j22, reversion * by_h1 + by_h2
-        along = by_p * k1 + by_h2 * k2
-        by_w = -(by_a * k1 * k1 + by_b * k1 * k2 + by_j22 * k2 * k2 + m * along)
-        by_d, by_m = later[1, t] - by_w * w * per_d, by_gap - w * along
-        by_k1 = by_d * variance - by_gap * (reversion * kept[9, t] + slope)
-        by_k1 -= w * (2 * by_a * k1 + by_b * k2 + by_p * m)
-        by_k2 = by_d * variance * g - by_gap * slope - w * (by_b * k1 + 2 * by_j22 * k2 + by_h2 * m)
-        out[1, t] += 2 * scales[t] * (by_w * per_d + by_d * (k1 + g * k2))
-        by_j11, by_j12, by_j22 = by_a + by_k1, by_b + g * by_k1 + by_k2, by_j22 + g * by_k2
-        by_h1, by_h2 = by_p + by_m, by_h2 + g * by_m
-        out[2, t], out[3, t] = by_j11, by_h1
+        w, grad_gap = variance * per_d, later[0, t]
+        out[0, t] += 2 * reversion * a * grad_j11 + (a + b) * grad_j12 + p * grad_h1
+        grad_a = reversion * (reversion * grad_j11 + grad_j12) + grad_j22
+        grad_b, grad_p = reversion * grad_j12 + 2 * grad_j22, reversion * grad_h1 + grad_h2
+        along = grad_p * k1 + grad_h2 * k2
+        grad_w = -(grad_a * k1 * k1 + grad_b * k1 * k2 + grad_j22 * k2 * k2 + m * along)
+        grad_d, grad_m = later[1, t] - grad_w * w * per_d, grad_gap - w * along
+        grad_k1 = grad_d * variance - grad_gap * (reversion * kept[9, t] + slope)
+        grad_k1 -= w * (2 * grad_a * k1 + grad_b * k2 + grad_p * m)
+        grad_k2 = (
+            grad_d * variance * g
+            - grad_gap * slope
+            - w * (grad_b * k1 + 2 * grad_j22 * k2 + grad_h2 * m)
+        )
+        out[1, t] += 2 * scales[t] * (grad_w * per_d + grad_d * (k1 + g * k2))
+        grad_j11, grad_j12, grad_j22 = (
+            grad_a + grad_k1,
+            grad_b + g * grad_k1 + grad_k2,
+            grad_j22 + g * grad_k2,
+        )
+        grad_h1, grad_h2 = grad_p + grad_m, grad_h2 + g * grad_m
+        out[2, t], out[3, t] = grad_j11, grad_h1
     return out[0], out[1], out[2], out[3], out[4]

@@ -2,16 +2,18 @@
 
     mean[i, t] = baseline[i, t] + nu[i, t] * (kernel_i * fed[i])[t] + (kernel_i * inflow[i])[t]
 
-`fed` is the count, or its mean where it is missing, and `inflow[i]` the sum of strength * fed[k]
-over the edges from k to i. Each input has rows for series and columns for periods, and an axis of
-length 1 stands for all. The gradient needs no stored states: it is the same kernel run backwards.
+`fed` is what the count family makes of each period: usually the count, or its mean where it is
+missing. `inflow[i]` is the sum of ``strength * fed[k]`` over the edges from series k to series i.
+Each input has rows for series and columns for periods, and an axis of length 1 stands for all. The
+gradient needs no stored states: it is the same kernel run backwards.
 
 Every count before the first equals its series' `past`. A kernel's weights sum to 1, so
 
     kernel * fed = past + kernel * (fed - past)
 
 and the second sum runs over the counted periods alone. The states therefore hold `fed - past`, and
-start at zero whatever the past was.
+start at zero whatever the past was. `distributions/scan.py` defines all this as a PyTensor scan,
+and the tests hold these loops to it.
 """
 
 import math
@@ -21,43 +23,53 @@ import numpy as np
 from numba import types
 
 from senbd_bayes.backend.jit import array_type, inlined, inner, linked
+from senbd_bayes.core.families.family import call_feed, call_feed_table, entry
 from senbd_bayes.core.vector_math import dot, total_of
 
+# Each series has two sets of states: for its own counts, and for its inflow from the others.
 OWN, CROSS = 0, 1
+# Numba's types of a table that is read, and of one that is made.
+TABLE, RESULT = array_type(2), types.float64[:, ::1]
+
 # Where zeros have pushed out all of the past, a share of it this small is left by rounding.
 _ROUNDING = 1e-13
+_FEEDING = types.int64, types.int64, TABLE, TABLE, TABLE
+_INPUTS = (*[TABLE] * 4, array_type(2, types.int64), array_type(1), TABLE, types.float64)
 
 
 class Inputs(NamedTuple):
-    """What drives the means. `edges` has a row of targets and one of sources; no mean passes `cap`.
+    """What sets the means of one draw. No mean passes `max_mean`.
 
-    `shares` and `rates` are a kernel's `Memory`, with a row for each series. `past` has a row of
-    the series' own earlier counts, and one of their earlier inflow.
+    `weights` and `decays` are `KernelStates`, with a row for each series. `edges` has a row of
+    targets and one of sources. `past` has a row of the series' own earlier counts, and one of
+    their earlier inflow.
     """
 
     baseline: np.ndarray
     nu: np.ndarray
-    shares: np.ndarray
-    rates: np.ndarray
+    weights: np.ndarray
+    decays: np.ndarray
     edges: np.ndarray
     strengths: np.ndarray
     past: np.ndarray
-    cap: float
+    max_mean: float
 
 
-TABLE, RESULT = array_type(2), types.float64[:, ::1]
-_INPUTS = (*[TABLE] * 4, array_type(2, types.int64), array_type(1), TABLE, types.float64)
+class _Observed(NamedTuple):
+    """The address of a family's `feed_period`, and the tables that it reads beside the mean."""
+
+    feed: int
+    counts: np.ndarray
+    dispersion: np.ndarray
+    pool: np.ndarray
 
 
-@inlined
-def entry(table: np.ndarray, i: int, t: int) -> float:
-    """Return the value for a series and a period."""
-    return table[min(i, table.shape[0] - 1), min(t, table.shape[1] - 1)]
+# ---- Tables in which an axis of length 1 stands for all
 
 
 @inlined
 def fill_row(table: np.ndarray, i: int, out: np.ndarray) -> None:
-    """Write the values of one series."""
+    """Write the values of series i into `out`."""
     i = min(i, table.shape[0] - 1)
     if table.shape[1] == 1:
         value = table[i, 0]
@@ -69,8 +81,8 @@ def fill_row(table: np.ndarray, i: int, out: np.ndarray) -> None:
 
 
 @inlined
-def add_row(values: np.ndarray, i: int, table: np.ndarray) -> None:
-    """Add to the entries that `fill_row` would read: its transpose."""
+def _add_row(values: np.ndarray, i: int, table: np.ndarray) -> None:
+    """Add to the entries that `fill_row` would read: its transpose, for gradients."""
     i = min(i, table.shape[0] - 1)
     if table.shape[1] == 1:
         table[i, 0] += total_of(values)
@@ -80,15 +92,15 @@ def add_row(values: np.ndarray, i: int, table: np.ndarray) -> None:
 
 
 @inlined
-def fits_counts(table: np.ndarray, series: int, periods: int) -> bool:
-    """Return whether a table broadcasts against the counts."""
+def broadcasts(table: np.ndarray, series: int, periods: int) -> bool:
+    """Return whether a table broadcasts against so many series and periods."""
     rows, columns = table.shape
     return (rows == 1 or rows == series) and (columns == 1 or columns == periods)
 
 
 @inner
-def per_series(table: np.ndarray, series: int) -> np.ndarray:
-    """Return a kernel's shares or rates with a contiguous row for each series."""
+def _per_series(table: np.ndarray, series: int) -> np.ndarray:
+    """Return a kernel's weights or decays with a contiguous row for each series."""
     out = np.empty((series, table.shape[1]))
     for i in range(series):
         for k in range(table.shape[1]):
@@ -97,16 +109,28 @@ def per_series(table: np.ndarray, series: int) -> np.ndarray:
 
 
 @inner
-def past_levels(
-    past: np.ndarray, edges: np.ndarray, strengths: np.ndarray, series: int
-) -> np.ndarray:
-    """Return the `past` of `Inputs`, from a column that holds each series' earlier count."""
-    out = np.zeros((2, series))
+def lay_out(
+    series: int,
+    baseline: np.ndarray,
+    nu: np.ndarray,
+    weights: np.ndarray,
+    decays: np.ndarray,
+    edges: np.ndarray,
+    strengths: np.ndarray,
+    past: np.ndarray,
+    max_mean: float,
+) -> Inputs:
+    """Return `Inputs`, from a kernel that series may share and a column of their earlier counts."""
+    levels = np.zeros((2, series))
     for i in range(series):
-        out[OWN, i] = entry(past, i, 0)
+        levels[OWN, i] = entry(past, i, 0)
     for e in range(strengths.size):
-        out[CROSS, edges[0, e]] += strengths[e] * out[OWN, edges[1, e]]
-    return out
+        levels[CROSS, edges[0, e]] += strengths[e] * levels[OWN, edges[1, e]]
+    weights, decays = _per_series(weights, series), _per_series(decays, series)
+    return Inputs(baseline, nu, weights, decays, edges, strengths, levels, max_mean)
+
+
+# ---- One period at a time, as simulation and missing counts need
 
 
 @inlined
@@ -117,78 +141,90 @@ def _with_past(excess: float, past: float) -> float:
 
 
 @inlined
-def remember(rates: np.ndarray, state: np.ndarray, value: float) -> None:
+def _remember(decays: np.ndarray, state: np.ndarray, value: float) -> None:
     """Move a state on by one period, which had this value."""
-    lags = state.size - rates.size
+    lags = state.size - decays.size
     for k in range(lags - 1, 0, -1):
         state[k] = state[k - 1]
     if lags:
         state[0] = value
     decaying = state[lags:]
-    for k in range(rates.size):
-        decaying[k] = rates[k] * decaying[k] + value
+    for k in range(decays.size):
+        decaying[k] = decays[k] * decaying[k] + value
 
 
 @inlined
-def _capped(mean: float, cap: float) -> float:
-    # A kernel's shares are rounded, which must not leave a sliver of white in a full urn.
-    return cap if mean >= cap * (1 - 1e-15) else mean
+def _capped(mean: float, max_mean: float) -> float:
+    # A kernel's weights are rounded, which must not leave a sliver of white in a full urn.
+    return max_mean if mean >= max_mean * (1 - 1e-15) else mean
 
 
 @inner
 def mean_at(inputs: Inputs, state: np.ndarray, i: int, t: int) -> float:
-    """Return one mean from the states before its period."""
-    shares = inputs.shares[i]
-    own = _with_past(dot(shares, state[OWN, i]), inputs.past[OWN, i])
+    """Return the mean of series i in period t, from the states before that period."""
+    weights = inputs.weights[i]
+    own = _with_past(dot(weights, state[OWN, i]), inputs.past[OWN, i])
     mean = entry(inputs.baseline, i, t) + entry(inputs.nu, i, t) * own
     if inputs.strengths.size:
-        mean += _with_past(dot(shares, state[CROSS, i]), inputs.past[CROSS, i])
-    return _capped(mean, inputs.cap)
+        mean += _with_past(dot(weights, state[CROSS, i]), inputs.past[CROSS, i])
+    return _capped(mean, inputs.max_mean)
 
 
 @inner
 def advance(inputs: Inputs, state: np.ndarray, fed: np.ndarray, inflow: np.ndarray) -> None:
-    """Move every state on by a period in which the series had `fed`; `inflow` is scratch space."""
+    """Move every state on by a period in which the series fed `fed`; `inflow` is scratch space."""
     for i in range(fed.size):
-        remember(inputs.rates[i], state[OWN, i], fed[i] - inputs.past[OWN, i])
+        _remember(inputs.decays[i], state[OWN, i], fed[i] - inputs.past[OWN, i])
         inflow[i] = -inputs.past[CROSS, i]
-    for e in range(inputs.strengths.size):
-        inflow[inputs.edges[0, e]] += inputs.strengths[e] * fed[inputs.edges[1, e]]
-    for i in range(fed.size if inputs.strengths.size else 0):
-        remember(inputs.rates[i], state[CROSS, i], inflow[i])
+    if inputs.strengths.size:
+        for e in range(inputs.strengths.size):
+            inflow[inputs.edges[0, e]] += inputs.strengths[e] * fed[inputs.edges[1, e]]
+        for i in range(fed.size):
+            _remember(inputs.decays[i], state[CROSS, i], inflow[i])
+
+
+@inlined
+def _feed_at(observed: _Observed, i: int, t: int, mean: float) -> tuple[float, float, float]:
+    """Return what one period feeds, and its gradients in the mean and in the dispersion."""
+    dispersion, pool = entry(observed.dispersion, i, t), entry(observed.pool, i, t)
+    return call_feed(observed.feed, observed.counts[i, t], mean, dispersion, pool)
 
 
 @inner
-def _fill_missing(inputs: Inputs, start: np.ndarray, fed: np.ndarray) -> None:
-    """Put its mean in place of each missing count, which takes all series a period at a time."""
+def _fill_waiting(inputs: Inputs, observed: _Observed, start: np.ndarray, fed: np.ndarray) -> None:
+    """Fill in each NaN of `fed`, which needs its own mean, by going a period at a time."""
     state, now, inflow = start.copy(), np.empty(fed.shape[0]), np.empty(fed.shape[0])
     for t in range(fed.shape[1]):
         for i in range(now.size):
             if math.isnan(fed[i, t]):
-                fed[i, t] = mean_at(inputs, state, i, t)
+                fed[i, t] = _feed_at(observed, i, t, mean_at(inputs, state, i, t))[0]
             now[i] = fed[i, t]
         advance(inputs, state, now, inflow)
 
 
+# ---- Forwards, a series at a time
+
+
 @inner
 def _convolve(
-    shares: np.ndarray,
-    rates: np.ndarray,
+    weights: np.ndarray,
+    decays: np.ndarray,
     state: np.ndarray,
     values: np.ndarray,
     past: float,
     out: np.ndarray,
 ) -> None:
-    if shares.size == rates.size == 1:  # One state stays in a register, which is much faster.
-        share, rate, z = shares[0], rates[0], state[0]
+    """Write the kernel's sum over the values before each period, and move `state` on."""
+    if weights.size == decays.size == 1:  # One state stays in a register, which is much faster.
+        weight, decay, z = weights[0], decays[0], state[0]
         for t in range(values.size):
-            out[t] = _with_past(share * z, past)
-            z = rate * z + (values[t] - past)
+            out[t] = _with_past(weight * z, past)
+            z = decay * z + (values[t] - past)
         state[0] = z
         return
     for t in range(values.size):
-        out[t] = _with_past(dot(shares, state), past)
-        remember(rates, state, values[t] - past)
+        out[t] = _with_past(dot(weights, state), past)
+        _remember(decays, state, values[t] - past)
 
 
 @inner
@@ -201,175 +237,210 @@ def _inflow(edges: np.ndarray, strengths: np.ndarray, fed: np.ndarray) -> np.nda
     return inflow
 
 
-@linked(types.UniTuple(RESULT, 3)(TABLE, *_INPUTS, types.float64[:, :, ::1]))
+@linked(types.UniTuple(RESULT, 3)(*_FEEDING, *_INPUTS, types.float64[:, :, ::1]))
 def run_forward(
+    feed_table: int,
+    feed_period: int,
     counts: np.ndarray,
+    dispersion: np.ndarray,
+    pool: np.ndarray,
     baseline: np.ndarray,
     nu: np.ndarray,
-    shares: np.ndarray,
-    rates: np.ndarray,
+    weights: np.ndarray,
+    decays: np.ndarray,
     edges: np.ndarray,
     strengths: np.ndarray,
     past: np.ndarray,
-    cap: float,
+    max_mean: float,
     state: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the means, each series' remembered own counts, and `fed`; move `state` on."""
+    """Return the means, the kernel's sum over each series' own `fed`, and `fed`; move `state` on.
+
+    The first two arguments are the addresses of the family's loops of those names.
+    """
     series, periods = counts.shape
     if not (
-        fits_counts(baseline, series, periods)
-        and fits_counts(nu, series, periods)
-        and fits_counts(shares, series, shares.shape[1])
-        and fits_counts(rates, series, rates.shape[1])
-        and fits_counts(past, series, 1)
+        broadcasts(baseline, series, periods)
+        and broadcasts(nu, series, periods)
+        and broadcasts(weights, series, weights.shape[1])
+        and broadcasts(decays, series, decays.shape[1])
+        and broadcasts(past, series, 1)
     ):
         raise ValueError("M0, nu, the kernel and the past must broadcast against the counts.")
-    shares, rates = per_series(shares, series), per_series(rates, series)
-    before = past_levels(past, edges, strengths, series)
+    inputs = lay_out(series, baseline, nu, weights, decays, edges, strengths, past, max_mean)
     means, own, fed = np.empty(counts.shape), np.empty(counts.shape), np.empty(counts.shape)
-    row, missing = np.empty(periods), 0
-    for i in range(series):
-        for t in range(periods):
-            fed[i, t] = 0.0 if counts[i, t] < 0 else counts[i, t]
-            missing += math.isnan(counts[i, t])
-    if missing:
-        inputs = Inputs(baseline, nu, shares, rates, edges, strengths, before, cap)
-        _fill_missing(inputs, state, fed)
+    if call_feed_table(feed_table, counts, dispersion, pool, fed):
+        _fill_waiting(inputs, _Observed(feed_period, counts, dispersion, pool), state, fed)
     inflow = _inflow(edges, strengths, fed) if strengths.size else fed
+    row, before = np.empty(periods), inputs.past
     for i in range(series):
-        _convolve(shares[i], rates[i], state[OWN, i], fed[i], before[OWN, i], own[i])
+        own_weights, own_decays = inputs.weights[i], inputs.decays[i]
+        _convolve(own_weights, own_decays, state[OWN, i], fed[i], before[OWN, i], own[i])
         fill_row(baseline, i, means[i])
         fill_row(nu, i, row)
         for t in range(periods):
             means[i, t] += row[t] * own[i, t]
         if strengths.size:
-            _convolve(shares[i], rates[i], state[CROSS, i], inflow[i], before[CROSS, i], row)
+            _convolve(own_weights, own_decays, state[CROSS, i], inflow[i], before[CROSS, i], row)
             for t in range(periods):
                 means[i, t] += row[t]
-        for t in range(periods if cap < math.inf else 0):
-            means[i, t] = _capped(means[i, t], cap)
+        if max_mean < math.inf:
+            for t in range(periods):
+                means[i, t] = _capped(means[i, t], max_mean)
     return means, own, fed
 
 
+# ---- Backwards. `grad_x` is the gradient in x of whatever was computed from the means.
+
+
 @inner
-def _pass_through_missing(
-    inputs: Inputs, counts: np.ndarray, means: np.ndarray, by_mean: np.ndarray
+def _pass_through_waiting(
+    inputs: Inputs,
+    observed: _Observed,
+    waiting: np.ndarray,
+    means: np.ndarray,
+    grad_mean: np.ndarray,
+    grad_dispersion: np.ndarray,
 ) -> None:
-    """Add to a missing count's slope what its mean does to later ones."""
-    series = counts.shape[0]
-    later, by_fed = np.zeros((2, series, inputs.shares.shape[1])), np.empty((2, series))
-    for t in range(counts.shape[1] - 1, -1, -1):
+    """Add what each period that is NaN in `waiting` does to later means, through what it feeds."""
+    series, periods = means.shape
+    later, grad_fed = np.zeros((2, series, inputs.weights.shape[1])), np.empty((2, series))
+    last_row, last_column = grad_dispersion.shape[0] - 1, grad_dispersion.shape[1] - 1
+    for t in range(periods - 1, -1, -1):
         for i in range(series):
-            by_fed[OWN, i] = dot(inputs.shares[i], later[OWN, i])
-            by_fed[CROSS, i] = dot(inputs.shares[i], later[CROSS, i])
+            grad_fed[OWN, i] = dot(inputs.weights[i], later[OWN, i])
+            grad_fed[CROSS, i] = dot(inputs.weights[i], later[CROSS, i])
         for e in range(inputs.strengths.size):
             target, source = inputs.edges[0, e], inputs.edges[1, e]
-            by_fed[OWN, source] += inputs.strengths[e] * by_fed[CROSS, target]
+            grad_fed[OWN, source] += inputs.strengths[e] * grad_fed[CROSS, target]
         for i in range(series):
-            if math.isnan(counts[i, t]) and means[i, t] < inputs.cap:
-                by_mean[i, t] += by_fed[OWN, i]
-            remember(inputs.rates[i], later[OWN, i], by_mean[i, t] * entry(inputs.nu, i, t))
-            remember(inputs.rates[i], later[CROSS, i], by_mean[i, t])
+            if math.isnan(waiting[i, t]):
+                _, per_mean, per_dispersion = _feed_at(observed, i, t, means[i, t])
+                place = min(i, last_row), min(t, last_column)
+                grad_dispersion[place] += grad_fed[OWN, i] * per_dispersion
+                if means[i, t] < inputs.max_mean:
+                    grad_mean[i, t] += grad_fed[OWN, i] * per_mean
+            _remember(inputs.decays[i], later[OWN, i], grad_mean[i, t] * entry(inputs.nu, i, t))
+            _remember(inputs.decays[i], later[CROSS, i], grad_mean[i, t])
 
 
 @inner
 def _convolve_back(
-    shares: np.ndarray,
-    rates: np.ndarray,
+    weights: np.ndarray,
+    decays: np.ndarray,
     values: np.ndarray,
     past: float,
-    slopes: np.ndarray,
-    by_shares: np.ndarray,
-    by_rates: np.ndarray,
+    gradient: np.ndarray,
+    grad_weights: np.ndarray,
+    grad_decays: np.ndarray,
 ) -> float:
-    """Turn `slopes` in `_convolve`'s result into those in its values; add those in the kernel.
+    """Turn the `gradient` in `_convolve`'s result into that in its values; add that in the kernel.
 
-    Return the slope in the past.
+    Return the gradient in the past.
     """
-    by_past = 0.0
-    if shares.size == rates.size == 1:
-        share, rate = shares[0], rates[0]
-        z = z_slope = by_share = by_rate = 0.0
+    grad_past = 0.0
+    if weights.size == decays.size == 1:
+        weight, decay = weights[0], decays[0]
+        z = z_derivative = grad_weight = grad_decay = 0.0
         for t in range(values.size - 1, -1, -1):
             excess = values[t] - past
-            by_share += excess * z
-            by_rate += excess * z_slope
-            direct, slopes[t] = slopes[t], share * z
-            by_past += direct - slopes[t]
-            z_slope, z = rate * z_slope + z, rate * z + direct
-        by_shares[0] += by_share
-        by_rates[0] += share * by_rate
-        return by_past
-    later, later_slope = np.zeros(shares.size), np.zeros(rates.size)
-    weights, decaying = shares[shares.size - rates.size :], later[shares.size - rates.size :]
+            grad_weight += excess * z
+            grad_decay += excess * z_derivative
+            direct, gradient[t] = gradient[t], weight * z
+            grad_past += direct - gradient[t]
+            z_derivative, z = decay * z_derivative + z, decay * z + direct
+        grad_weights[0] += grad_weight
+        grad_decays[0] += weight * grad_decay
+        return grad_past
+    lags = weights.size - decays.size
+    later, later_derivative = np.zeros(weights.size), np.zeros(decays.size)
+    state_weights, decaying = weights[lags:], later[lags:]
     for t in range(values.size - 1, -1, -1):
         excess = values[t] - past
-        for k in range(shares.size):
-            by_shares[k] += excess * later[k]
-        for k in range(rates.size):
-            by_rates[k] += excess * weights[k] * later_slope[k]
-            later_slope[k] = rates[k] * later_slope[k] + decaying[k]
-        direct, slopes[t] = slopes[t], dot(shares, later)
-        by_past += direct - slopes[t]
-        remember(rates, later, direct)
-    return by_past
+        for k in range(weights.size):
+            grad_weights[k] += excess * later[k]
+        for k in range(decays.size):
+            grad_decays[k] += excess * state_weights[k] * later_derivative[k]
+            later_derivative[k] = decays[k] * later_derivative[k] + decaying[k]
+        direct, gradient[t] = gradient[t], dot(weights, later)
+        grad_past += direct - gradient[t]
+        _remember(decays, later, direct)
+    return grad_past
 
 
-@linked(types.Tuple([*[RESULT] * 4, types.float64[::1], RESULT])(TABLE, *_INPUTS, *[TABLE] * 4))
+@linked(types.Tuple([*[RESULT] * 5, types.float64[::1], RESULT])(*_FEEDING, *_INPUTS, *[TABLE] * 4))
 def run_backward(
+    feed_table: int,
+    feed_period: int,
     counts: np.ndarray,
+    dispersion: np.ndarray,
+    pool: np.ndarray,
     baseline: np.ndarray,
     nu: np.ndarray,
-    shares: np.ndarray,
-    rates: np.ndarray,
+    weights: np.ndarray,
+    decays: np.ndarray,
     edges: np.ndarray,
     strengths: np.ndarray,
     past: np.ndarray,
-    cap: float,
+    max_mean: float,
     means: np.ndarray,
     own: np.ndarray,
     fed: np.ndarray,
-    slopes: np.ndarray,
+    gradient: np.ndarray,
 ) -> tuple[np.ndarray, ...]:
-    """Turn the gradient in the means into one in baseline, nu, shares, rates, strengths, past."""
+    """Turn the `gradient` in the means into those in the inputs of `run_forward`.
+
+    It takes that function's inputs and results. It returns the gradients in the dispersion, the
+    baseline, nu, the weights, the decays, the strengths and the past.
+    """
     series, periods = counts.shape
-    by_baseline, by_nu = np.zeros(baseline.shape), np.zeros(nu.shape)
-    by_shares, by_rates = np.zeros(shares.shape), np.zeros(rates.shape)
-    by_strengths, by_past = np.zeros(strengths.size), np.zeros(past.shape)
-    shares, rates = per_series(shares, series), per_series(rates, series)
-    before, by_before = past_levels(past, edges, strengths, series), np.empty((2, series))
-    by_mean, values = np.empty(counts.shape), np.empty(counts.shape)
-    row, missing = np.empty(periods), 0
+    inputs = lay_out(series, baseline, nu, weights, decays, edges, strengths, past, max_mean)
+    grad_baseline, grad_nu = np.zeros(baseline.shape), np.zeros(nu.shape)
+    grad_weights, grad_decays = np.zeros(weights.shape), np.zeros(decays.shape)
+    grad_strengths, grad_past = np.zeros(strengths.size), np.zeros(past.shape)
+    grad_dispersion, grad_before = np.zeros(dispersion.shape), np.empty((2, series))
+    grad_mean, values = np.empty(counts.shape), np.empty(counts.shape)
     for i in range(series):
         for t in range(periods):
-            by_mean[i, t] = slopes[i, t] if means[i, t] < cap else 0.0
-            values[i, t] = fed[i, t]
-            missing += math.isnan(counts[i, t])
-    if missing:
-        inputs = Inputs(baseline, nu, shares, rates, edges, strengths, before, cap)
-        _pass_through_missing(inputs, counts, means, by_mean)
+            grad_mean[i, t] = gradient[i, t] if means[i, t] < max_mean else 0.0
+    if call_feed_table(feed_table, counts, dispersion, pool, values):
+        observed = _Observed(feed_period, counts, dispersion, pool)
+        _pass_through_waiting(inputs, observed, values, means, grad_mean, grad_dispersion)
+        for i in range(series):
+            fill_row(fed, i, values[i])
     inflow = _inflow(edges, strengths, values) if strengths.size else values
+    row, before = np.empty(periods), inputs.past
     for i in range(series):
-        add_row(by_mean[i], i, by_baseline)
+        _add_row(grad_mean[i], i, grad_baseline)
         for t in range(periods):
-            row[t] = by_mean[i, t] * own[i, t]
-        add_row(row, i, by_nu)
+            row[t] = grad_mean[i, t] * own[i, t]
+        _add_row(row, i, grad_nu)
         fill_row(nu, i, row)
         for t in range(periods):
-            row[t] *= by_mean[i, t]
-        kernel = by_shares[min(i, len(by_shares) - 1)], by_rates[min(i, len(by_rates) - 1)]
-        by_before[OWN, i] = _convolve_back(
-            shares[i], rates[i], values[i], before[OWN, i], row, *kernel
+            row[t] *= grad_mean[i, t]
+        kernel = inputs.weights[i], inputs.decays[i]
+        grad_kernel = (
+            grad_weights[min(i, len(grad_weights) - 1)],
+            grad_decays[min(i, len(grad_decays) - 1)],
         )
+        grad_before[OWN, i] = _convolve_back(*kernel, values[i], before[OWN, i], row, *grad_kernel)
         if strengths.size:
-            by_before[CROSS, i] = _convolve_back(
-                shares[i], rates[i], inflow[i], before[CROSS, i], by_mean[i], *kernel
+            grad_before[CROSS, i] = _convolve_back(
+                *kernel, inflow[i], before[CROSS, i], grad_mean[i], *grad_kernel
             )
     for e in range(strengths.size):
         target, source = edges[0, e], edges[1, e]
-        by_strengths[e] = dot(by_mean[target], values[source])
-        by_strengths[e] += by_before[CROSS, target] * before[OWN, source]
-        by_before[OWN, source] += by_before[CROSS, target] * strengths[e]
+        grad_strengths[e] = dot(grad_mean[target], values[source])
+        grad_strengths[e] += grad_before[CROSS, target] * before[OWN, source]
+        grad_before[OWN, source] += grad_before[CROSS, target] * strengths[e]
     for i in range(series):
-        by_past[min(i, len(by_past) - 1), 0] += by_before[OWN, i]
-    return by_baseline, by_nu, by_shares, by_rates, by_strengths, by_past
+        grad_past[min(i, len(grad_past) - 1), 0] += grad_before[OWN, i]
+    return (
+        grad_dispersion,
+        grad_baseline,
+        grad_nu,
+        grad_weights,
+        grad_decays,
+        grad_strengths,
+        grad_past,
+    )

@@ -1,5 +1,6 @@
-"""How much of the machine there is to use."""
+"""Using the machine: its cores, the threads of linear algebra, and freed memory."""
 
+import math
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -12,7 +13,8 @@ import numpy as np
 if TYPE_CHECKING:
     from threadpoolctl import ThreadpoolController
 
-_WORTH_THREADS = 1_000_000
+# Work on fewer values than this is done before a second thread has started.
+_WORTH_THREADS = 200_000
 
 
 def available_cores() -> int:
@@ -22,19 +24,23 @@ def available_cores() -> int:
     return cpu_count()
 
 
-def in_parts(loop: Callable[[int, int], object], count: int, size: int, values: int) -> None:
+def in_parts(
+    loop: Callable[[int, int], object], count: int, values: int, size: int | None = None
+) -> None:
     """Call a compiled loop on each start and stop up to `count`, in threads if `values` are many.
 
-    The parts have `size` items on any number of cores, so the results have the same digits.
+    By default each core gets one part. Give their `size` if the results' digits depend on it.
     """
-    parts = [(start, min(start + size, count)) for start in range(0, count, size)]
-    threads = min(available_cores(), len(parts)) if values > _WORTH_THREADS else 1
-    if threads > 1:
-        with ThreadPoolExecutor(threads) as pool:
-            list(pool.map(lambda part: loop(*part), parts))
+    cores = available_cores() if values > _WORTH_THREADS else 1
+    size = size or max(math.ceil(count / cores), 1)
+    starts = range(0, count, size)
+    stops = [min(start + size, count) for start in starts]
+    if cores > 1 and len(starts) > 1:
+        with ThreadPoolExecutor(min(cores, len(starts))) as pool:
+            list(pool.map(loop, starts, stops))
     else:
-        for part in parts:
-            loop(*part)
+        for start, stop in zip(starts, stops, strict=True):
+            loop(start, stop)
 
 
 @cache

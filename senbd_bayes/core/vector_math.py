@@ -1,51 +1,45 @@
-"""A logarithm and sums that the compiler can vectorise; the C library's `log` it cannot."""
+"""A logarithm, an exponential and sums that the compiler can vectorise.
 
-from typing import Any
+It cannot vectorise the C library's `log` and `exp`, which would then take most of a gradient.
+"""
 
 import numpy as np
-from numba import types
-from numba.extending import intrinsic
 
 from senbd_bayes.backend.jit import inlined, reassociating
 
+# Past this, exp(-x) is as good as zero, and products of it would be slow, subnormal numbers.
+FADED = 200.0
+
 _BITS_OF_SQRT_HALF = 0x3FE6A09E667F3BCD
 _LOG_2 = 0.6931471805599453
-
-
-def _bit_cast(source: Any, target: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.bitcast(arguments[0], context.get_value_type(target))
-
-    return intrinsic(lambda context, value: (target(source), generate))
-
-
-_bits_of = _bit_cast(types.float64, types.int64)
-_float_from = _bit_cast(types.int64, types.float64)
-
-
-@intrinsic
-def use_widest_vectors(typing_context: Any) -> Any:
-    """Let the calling function's loops use 512-bit registers, which LLVM avoids by default."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        # llvmlite's own `add` takes only the attributes that it knows.
-        set.add(builder.function.attributes, '"prefer-vector-width"="512"')
-
-    return types.none(), generate
+_LOG_2_HIGH, _LOG_2_LOW = 0.6931471803691238, 1.9082149292705877e-10
 
 
 @inlined
 def log_ratio(ratio: float, excess: float) -> float:
     """Return ``log(ratio)`` for a positive ratio; `excess` is ``ratio - 1``, used near 1."""
-    bits = _bits_of(ratio)
+    bits = np.float64(ratio).view(np.int64)
     exponent = (bits - _BITS_OF_SQRT_HALF) >> 52
-    fraction = excess if exponent == 0 else _float_from(bits - (exponent << 52)) - 1.0
+    mantissa = np.int64(bits - (exponent << 52)).view(np.float64)
+    fraction = excess if exponent == 0 else mantissa - 1.0
     # log(1 + f) = 2 artanh(s), with |s| < 0.172
     s = fraction / (2.0 + fraction)
     q = s * s
     series = 1 / 11 + q * (1 / 13 + q * (1 / 15 + q * (1 / 17 + q * (1 / 19))))
     series = 1 / 3 + q * (1 / 5 + q * (1 / 7 + q * (1 / 9 + q * series)))
     return np.int32(exponent) * _LOG_2 + 2.0 * (s + s * q * series)
+
+
+@inlined
+def kept_and_lost(x: float) -> tuple[float, float]:
+    """Return ``exp(-x)`` and ``1 - exp(-x)`` for x from 0 to `FADED`."""
+    halvings = np.int32(x * (1 / _LOG_2_HIGH) + 0.5)
+    r = halvings * _LOG_2_HIGH - x + halvings * _LOG_2_LOW
+    series = 1 / 362880 + r * (1 / 3628800 + r * (1 / 39916800 + r * (1 / 479001600)))
+    series = 1 / 120 + r * (1 / 720 + r * (1 / 5040 + r * (1 / 40320 + r * series)))
+    change = r + r * r * (1 / 2 + r * (1 / 6 + r * (1 / 24 + r * series)))
+    scale = np.int64((1023 - np.int64(halvings)) << 52).view(np.float64)
+    return scale + scale * change, (1 - scale) - scale * change
 
 
 @reassociating

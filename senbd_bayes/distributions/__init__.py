@@ -1,4 +1,4 @@
-"""The PyMC pieces: the scan, its lowering, and the distributions built on them."""
+"""The PyMC pieces: the scan that defines the likelihood, and the distributions built on it."""
 
 import os
 import sys

@@ -1,27 +1,43 @@
-"""Numbers in a graph that are read at run time, so that other numbers compile nothing."""
+"""Small tools for PyTensor graphs: data that is read at run time, and evaluation in Python."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 from pymc.initial_point import make_initial_point_expression
 from pymc.logprob.utils import replace_rvs_by_values
 from pytensor.compile.mode import Mode
+from pytensor.gradient import DisconnectedType
 from pytensor.graph import clone_replace
 from pytensor.graph.traversal import graph_inputs
+from pytensor.tensor import TensorVariable
+
+type Variables = list[TensorVariable]
+type Shapes = list[tuple[TensorVariable, ...]]
+
+# For pieces of a model whose compiling would take longer than their work.
+PYTHON = Mode(linker="py", optimizer=None)
 
 
-def as_data(value: Any) -> Any:
-    """Return an array as a variable of any size. Its axes of length 1 do not broadcast."""
+def is_disconnected(cotangent: TensorVariable) -> bool:
+    """Return whether what is being differentiated does not depend on an operation's output."""
+    return isinstance(cotangent.type, DisconnectedType)
+
+
+def as_data(value: ArrayLike) -> TensorVariable:
+    """Return an array as a variable of any size, so that other data compile nothing.
+
+    Its axes of length 1 do not broadcast.
+    """
     value = np.array(value, order="C")
     return pytensor.shared(value, shape=(None,) * value.ndim)
 
 
-def as_setting(value: Any) -> Any:
-    """Return a prior's argument as a constant that `settings_as_data` knows.
+def as_setting(value: ArrayLike) -> TensorVariable:
+    """Return a prior's argument as a constant that `settings_as_data` can later turn into data.
 
     PyMC's predictive sampler would take a prior that rests on unnamed data to have changed.
     """
@@ -30,17 +46,16 @@ def as_setting(value: Any) -> Any:
     return constant
 
 
-def settings_as_data(graphs: Sequence[Any]) -> list[Any]:
-    """Return copies of some graphs, in which the settings are data."""
+def settings_as_data(graphs: Sequence[TensorVariable]) -> Variables:
+    """Return copies of some graphs, in which each `as_setting` is data read at run time."""
     settings = [v for v in graph_inputs(graphs) if getattr(v.tag, "is_setting", False)]
     data = {v: pytensor.shared(np.array(v.data), shape=v.type.shape) for v in settings}
     return clone_replace(list(graphs), data)
 
 
-PYTHON = Mode(linker="py", optimizer=None)
-
-
-def function_of_variables(model: pm.Model, tensors: Sequence[Any]) -> Callable[..., Any]:
+def function_of_variables(
+    model: pm.Model, tensors: Sequence[TensorVariable]
+) -> Callable[..., list[np.ndarray]]:
     """Return some tensors as a function of the free variables, in the model's order."""
     values = {rv: rv.type() for rv in model.free_RVs}
     observed = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
@@ -50,7 +65,7 @@ def function_of_variables(model: pm.Model, tensors: Sequence[Any]) -> Callable[.
 
 
 def at_draws(
-    model: pm.Model, tensors: Sequence[Any], draws: Mapping[str, np.ndarray]
+    model: pm.Model, tensors: Sequence[TensorVariable], draws: Mapping[str, np.ndarray]
 ) -> list[np.ndarray]:
     """Return each tensor at each row of the free variables' draws."""
     function = function_of_variables(model, tensors)
@@ -69,7 +84,9 @@ def typical_values(model: pm.Model) -> dict[str, np.ndarray]:
     return {rv.name: value for rv, value in zip(model.free_RVs, found, strict=True)}
 
 
-def prior_draws(tensors: Sequence[Any], count: int, rng: np.random.Generator) -> list[np.ndarray]:
+def prior_draws(
+    tensors: Sequence[TensorVariable], count: int, rng: np.random.Generator
+) -> list[np.ndarray]:
     """Return each tensor with a row for each draw from the prior."""
     with np.errstate(all="ignore"):
         draws = pm.draw(list(tensors), max(count, 2), random_seed=rng, mode="FAST_COMPILE")

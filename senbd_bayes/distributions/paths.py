@@ -1,33 +1,33 @@
 """Gaussian paths in PyTensor: made from their shocks, and drawn near what the counts say."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from pytensor.gradient import DisconnectedType, disconnected_type
+from pytensor.gradient import disconnected_type
 from pytensor.graph.basic import Apply
-from pytensor.graph.op import Op
-from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
+from pytensor.tensor import TensorVariable
 from scipy.signal import lfilter
 
-from senbd_bayes.backend.ops import NumbaOp, lower_loop
+from senbd_bayes.aliases import TensorLike
+from senbd_bayes.backend.jit import Linked
+from senbd_bayes.backend.ops import NumbaOnlyOp, NumbaOp
 from senbd_bayes.core.paths import (
     LatentProcess,
     run_conditioned,
     run_conditioned_backward,
     run_decay,
 )
-from senbd_bayes.distributions.graphs import as_data
+from senbd_bayes.distributions.graphs import Shapes, Variables, as_data, is_disconnected
 
 # The scale of a centred path's first shock, which centring then takes away again.
 _ANY_LEVEL = 10.0
 
 
-def _calling(loop: Any) -> Callable[..., Any]:
-    def call(rate: Any, *vectors: Any) -> Any:
+def _calling(loop: Linked) -> Callable[..., object]:
+    def call(rate: np.ndarray, *vectors: np.ndarray) -> object:
         return loop(rate.item(), *vectors)
 
     return call
@@ -36,10 +36,8 @@ def _calling(loop: Any) -> Callable[..., Any]:
 class Decay(NumbaOp):
     """``y[t] = rate * y[t-1] + steps[t]``."""
 
-    loop = run_decay
-
     @staticmethod
-    def define() -> tuple[list[Any], list[Any]]:
+    def define() -> tuple[Variables, Variables]:
         """Return the scan's inputs and output."""
         rate, steps = pt.dscalar("rate"), pt.dvector("steps")
         levels = pytensor.scan(
@@ -51,46 +49,48 @@ class Decay(NumbaOp):
         )
         return [rate, steps], [levels]
 
-    def caller(self) -> Callable[..., Any]:
-        """Pass the rate as a number."""
-        return _calling(self.loop)
+    def loops(self) -> list[Linked]:
+        """Return the compiled recursion."""
+        return [run_decay]
 
-    def perform(self, node: Any, inputs: Any, outputs: Any) -> None:
+    def caller(self) -> Callable[..., object]:
+        """Pass the rate as a number."""
+        return _calling(run_decay)
+
+    def perform(
+        self, node: Apply, inputs: list[np.ndarray], outputs: list[list[np.ndarray]]
+    ) -> None:
         """Spare Python mode from compiling the scan."""
         outputs[0][0] = lfilter([1.0], [1.0, -float(inputs[0])], inputs[1])
 
-    def infer_shape(self, node: Any, shapes: Any) -> list[Any]:
+    def infer_shape(self, node: Apply, shapes: Shapes) -> Shapes:
         """Give the levels the shape of the steps."""
         return [shapes[1]]
 
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+    def pullback(self, inputs: Variables, outputs: Variables, cotangents: Variables) -> Variables:
         """Run the same recursion backwards."""
-        slopes = self(inputs[0], cotangents[0][::-1])[::-1]
-        return [(slopes[1:] * outputs[0][:-1]).sum(), slopes]
+        gradient = self(inputs[0], cotangents[0][::-1])[::-1]
+        return [(gradient[1:] * outputs[0][:-1]).sum(), gradient]
 
 
-class _VectorLoop(Op):
+class _VectorLoop(NumbaOnlyOp):
     """A loop from a number and some vectors to more vectors, for the sampler's use alone."""
 
-    __props__ = ()
-    loop: Any
+    loop: Linked
     results: int
 
-    def make_node(self, *inputs: Any) -> Apply:
+    def make_node(self, *inputs: TensorVariable) -> Apply:
         tensors = [pt.as_tensor(value).astype("float64") for value in inputs]
         return Apply(self, tensors, [pt.dvector() for _ in range(self.results)])
 
-    def infer_shape(self, node: Any, shapes: Any) -> list[Any]:
+    def infer_shape(self, node: Apply, shapes: Shapes) -> Shapes:
         return [shapes[1]] * self.results
 
-    def caller(self) -> Callable[..., Any]:
+    def caller(self) -> Callable[..., object]:
         return _calling(self.loop)
 
-    def perform(self, node: Any, inputs: Any, outputs: Any) -> None:
-        raise NotImplementedError("Only Numba runs the sampler's coordinates.")
-
-
-register_funcify_and_cache_key(_VectorLoop)(lower_loop)
+    def loops(self) -> list[Linked]:
+        return [self.loop]
 
 
 class _ConditionedGradient(_VectorLoop):
@@ -98,48 +98,56 @@ class _ConditionedGradient(_VectorLoop):
 
 
 class _Conditioned(_VectorLoop):
+    """`run_conditioned`, which has a gradient in all its inputs but `carried`."""
+
     loop, results = run_conditioned, 3
 
-    def connection_pattern(self, node: Any) -> list[list[bool]]:
-        return [[k != 1] * 3 for k in range(6)]
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[connected] * 3 for connected in (True, False, True, True, True, True)]
 
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+    def pullback(self, inputs: Variables, outputs: Variables, cotangents: Variables) -> Variables:
         none = pt.zeros_like(inputs[1])
-        weights = [none if isinstance(c.type, DisconnectedType) else c for c in cotangents]
-        by_reversion, *others = _ConditionedGradient().make_node(*inputs, *weights).outputs
-        return [by_reversion.sum(), disconnected_type(), *others]
+        weights = [none if is_disconnected(c) else c for c in cotangents]
+        grad_reversion, *others = _ConditionedGradient().make_node(*inputs, *weights).outputs
+        return [grad_reversion.sum(), disconnected_type(), *others]
 
 
 class Path:
-    """A law over some periods. A walk and a smooth path differ in data alone, and share code."""
+    """A latent process over some periods. A walk and a smooth path differ in data alone, and share code."""
 
-    def __init__(self, law: LatentProcess, periods: int) -> None:
-        t, self._law = np.arange(periods), law
-        self._reversion = pt.as_tensor(law.reversion).astype("float64")
-        self._first, self._carried = as_data(t == 0), as_data((t > 0) * float(law.has_slope))
-        if law.centred:
-            given = as_data((t == 0) * _ANY_LEVEL + (t == 1) * law.first_slope(periods))
-            self._scales = pt.switch(given > 0, given, law.sd)
+    def __init__(self, latent: LatentProcess, periods: int) -> None:
+        t, self._latent = np.arange(periods), latent
+        self._reversion = pt.as_tensor(latent.reversion).astype("float64")
+        self._first, self._carried = as_data(t == 0), as_data((t > 0) * float(latent.has_slope))
+        if latent.centred:
+            given = as_data((t == 0) * _ANY_LEVEL + (t == 1) * latent.first_slope(periods))
+            self._scales = pt.switch(given > 0, given, latent.sd)
         else:
-            self._scales = pt.switch(self._first, law.sd / pt.sqrt(1 - law.reversion**2), law.sd)
+            self._scales = pt.switch(
+                self._first, latent.sd / pt.sqrt(1 - latent.reversion**2), latent.sd
+            )
 
-    def levels(self, shocks: Any) -> Any:
+    def levels(self, shocks: TensorVariable) -> TensorVariable:
         """Return the path that some standard normal shocks make."""
         steps = (self._scales * shocks).astype("float64")
-        if not self._law.centred:
+        if not self._latent.centred:
             return Decay.operation()(self._reversion, steps)
         levels = pt.cumsum(steps + pt.cumsum(self._carried * steps) - self._carried * steps)
         return levels - levels.mean()
 
-    def _conditioned(self, precision: Any, pull: Any, noise: Any) -> list[Any]:
-        law = self._reversion, self._carried, self._scales
-        return _Conditioned().make_node(*law, precision, pull, noise).outputs
+    def _conditioned(
+        self, precision: TensorVariable, pull: TensorVariable, noise: TensorVariable
+    ) -> Variables:
+        process = self._reversion, self._carried, self._scales
+        return _Conditioned().make_node(*process, precision, pull, noise).outputs
 
-    def likely(self, precision: Any, pull: Any) -> Any:
+    def likely(self, precision: TensorVariable, pull: TensorVariable) -> TensorVariable:
         """Return the mean before centring, given the factor ``exp(pull y - precision y^2 / 2)``."""
         return self._conditioned(precision, pull, pt.zeros_like(self._carried))[1]
 
-    def shocks(self, precision: Any, pull: Any, noise: Any, floating: bool) -> tuple[Any, Any, Any]:
+    def shocks(
+        self, precision: TensorVariable, pull: TensorVariable, noise: TensorVariable, floating: bool
+    ) -> tuple[TensorVariable, TensorLike, TensorVariable]:
         """Return the shocks that `noise` stands for under that factor, a lift, and a log Jacobian.
 
         If the factor were the likelihood, `noise` would be standard normal in the posterior,
@@ -147,8 +155,8 @@ class Path:
         about the path less its mean, which is the lift; otherwise that is zero.
         """
         shocks, levels, spreads = self._conditioned(precision, pull, noise)
-        law, log_jacobian = self._law, pt.log(spreads).sum()
-        if not (law.centred or floating):
+        latent, log_jacobian = self._latent, pt.log(spreads).sum()
+        if not (latent.centred or floating):
             return shocks, 0.0, log_jacobian
         # Also condition on a sum of zero, which frees one direction of the noise.
         ones, zeros = pt.ones_like(self._carried), pt.zeros_like(self._carried)
@@ -157,16 +165,16 @@ class Path:
         freed = (total - (pull * covariances).sum()) / pt.sqrt(variance)
         shocks -= response * total / variance
         log_jacobian -= pt.log(variance) / 2
-        if law.centred:
+        if latent.centred:
             return pt.switch(self._first, freed, shocks), 0.0, log_jacobian
         # It sets the mean, on about the scale that the mean has in the prior.
-        periods, forgotten = ones.sum(), 1 - law.reversion
-        scale = law.sd / pt.sqrt(forgotten * (1 + law.reversion + periods * forgotten))
+        periods, forgotten = ones.sum(), 1 - latent.reversion
+        scale = latent.sd / pt.sqrt(forgotten * (1 + latent.reversion + periods * forgotten))
         rise, risen, _ = self._conditioned(precision, precision, zeros)
         rise += response * (periods - risen.sum()) / variance
         return shocks + scale * freed * rise, scale * freed, log_jacobian + pt.log(scale)
 
 
-def add_path(name: str, law: LatentProcess, periods: int) -> Any:
+def add_path(name: str, latent: LatentProcess, periods: int) -> TensorVariable:
     """Add a path's shocks to the PyMC model in context, and return the path."""
-    return Path(law, periods).levels(pm.Normal(f"{name}_shocks", dims="period"))
+    return Path(latent, periods).levels(pm.Normal(f"{name}_shocks", dims="period"))

@@ -1,45 +1,56 @@
-"""A fit's draws as plain arrays, which is how the rest of the package reads them."""
+"""A fit's draws: as plain arrays for the package, and as the labelled groups that ArviZ reads."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from senbd_bayes.aliases import Values
 from senbd_bayes.core.arguments import check_probability
 from senbd_bayes.data.counts import time_coordinate
+from senbd_bayes.errors import Message
 from senbd_bayes.fits.spec import CountSpec, ModelSpec, rows_in
-from senbd_bayes.inference.diagnostics import Diagnostics, diagnose
+from senbd_bayes.inference.sampling import Diagnostics, diagnose
 
+# The labels of the dimensions chain and draw.
+type Labels = Mapping[str, Sized]
+
+NEEDS_COUNTS = Message(
+    "needs_counts",
+    "This needs a model of counts.",
+    "Count the events in periods with bin_events, and fit SENBD or Hawkes to those. A model of "
+    "event times has check, compare by LOO, and forecast.",
+)
+_OPTIMISTIC = Message(
+    "short_series",
+    "A series this short tends to understate nu, so P(nu < 1) is somewhat optimistic.",
+)
 # Up to this many periods, the likelihood's own bias makes intervals of a large nu too low.
 _SHORT = 200
-NEEDS_COUNTS = (
-    "This needs a model of counts. Count the events in periods with bin_events, and fit SENBD or "
-    "Hawkes to those. A model of event times has check, compare by LOO, and forecast."
-)
+# The pointwise log-likelihood is stored if either limit holds; it takes 8 bytes a value.
+_STORED_PERIODS = 10_000
+_STORED_VALUES = 40_000_000
 
 
 @dataclass(frozen=True, eq=False)
 class Draws:
-    """The stated values of `idata`, with a row for each chain and draw."""
+    """A model's specification and its `sampled` values, with a row for each chain and draw."""
 
     spec: ModelSpec
     idata: xr.DataTree
     sampled: Values
 
-    @property
+    @cached_property
     def count_spec(self) -> CountSpec:
-        """The definition, which must be one of counts."""
+        """The specification, or an error if it is not one of counts."""
         if not isinstance(self.spec, CountSpec):
             raise ValueError(NEEDS_COUNTS)
         return self.spec
 
     @cached_property
-    def labels(self) -> dict[str, Any]:
+    def labels(self) -> dict[str, np.ndarray]:
         """The labels of the chains and the draws."""
         return {dim: self.idata["posterior"][dim].to_numpy() for dim in ("chain", "draw")}
 
@@ -54,25 +65,29 @@ class Draws:
         return int(self.idata["posterior"].attrs.get("random_seed", 0))
 
     @cached_property
-    def named(self) -> Values:
+    def derived(self) -> Values:
         """Every value that users see, fixed or not; nu is 0 without excitation."""
         return {"nu": np.zeros(rows_in(self.sampled))} | self.spec.derive(self.sampled)
 
     @cached_property
     def nu(self) -> np.ndarray:
         """The branching ratio that decides whether the process is steady."""
-        return self.spec.nu_now(self.named)
+        return self.spec.nu_now(self.derived)
+
+    @property
+    def nu_by_series(self) -> np.ndarray | None:
+        """Each series' own nu on (draw, series), if they are pooled about a typical one."""
+        return self.derived["nu"] if self.spec.dims("nu") == ("series",) else None
 
     @property
     def steadiness_caveat(self) -> str:
         """What to say beside P(nu < 1), if the series is short enough for it to be optimistic."""
         low, high = np.quantile(self.nu, [0.05, 0.95])
-        if len(self.spec.terms_index) > _SHORT or not (low < min(high, 1) and high > 0.5):
-            return ""
-        return "A series this short tends to understate nu, so P(nu < 1) is somewhat optimistic."
+        in_doubt = low < min(high, 1) and high > 0.5
+        return _OPTIMISTIC if in_doubt and len(self.spec.data.terms_index) <= _SHORT else ""
 
     def spread(self, count: int) -> Values:
-        """Return the stated values of draws spread evenly, repeating if they are few."""
+        """Return the sampled values of so many draws, spread evenly, repeating if they are few."""
         rows = np.arange(count) * rows_in(self.sampled) // count
         return {name: values[rows] for name, values in self.sampled.items()}
 
@@ -87,7 +102,7 @@ class Draws:
         return diagnose((posterior[name].to_numpy() for name in names), diverging)
 
 
-def as_rows(draws: Any) -> np.ndarray:
+def as_rows(draws: xr.DataArray | xr.Variable) -> np.ndarray:
     """Return a variable on (chain, draw, ...) with a row for each draw."""
     values = draws.transpose("chain", "draw", ...).to_numpy()
     # One layout for sampled and loaded draws, so that their sums agree to the last digit.
@@ -103,18 +118,22 @@ def median_and_interval(draws: np.ndarray, prob: float) -> np.ndarray:
     return np.quantile(draws, [0.5, tail, 1 - tail], axis=0, method="inverted_cdf")
 
 
-# The pointwise log-likelihood is stored if either limit holds; it takes 8 bytes a value.
-_STORED_PERIODS = 10_000
-_STORED_VALUES = 40_000_000
+def with_interval(draws: np.ndarray, unit: str = "") -> str:
+    """Write the median of some draws, and their 90% interval."""
+    median, lower, upper = (f"{end:.3g}{unit}" for end in median_and_interval(draws, 0.9))
+    return f"{median} (90% interval {lower} to {upper})"
 
 
-def numbered(chains: int, draws: int) -> dict[str, Any]:
+# ---- ArviZ's groups
+
+
+def numbered(chains: int, draws: int) -> Labels:
     """Return the labels of new chains and draws."""
     return {"chain": range(chains), "draw": range(draws)}
 
 
-def per_draw(spec: ModelSpec, values: Values, labels: Mapping[str, Any]) -> xr.Dataset:
-    """Label values that have a row for each draw."""
+def per_draw(spec: ModelSpec, values: Values, labels: Labels) -> xr.Dataset:
+    """Return values that have a row for each draw as a group, on (chain, draw, ...)."""
     shape = [len(axis) for axis in labels.values()]
     variables = {
         name: ((*labels, *spec.dims(name)), rows.reshape(*shape, *rows.shape[1:]))
@@ -127,30 +146,33 @@ def per_draw(spec: ModelSpec, values: Values, labels: Mapping[str, Any]) -> xr.D
     return xr.Dataset(variables, {**labels, **coords})
 
 
+def observed_group(spec: ModelSpec) -> xr.Dataset:
+    """Return the group `observed_data`."""
+    return spec.data.observed_data().rename(counts=spec.observed_name)
+
+
 def can_hold_terms(spec: ModelSpec, draws: int) -> bool:
     """Return whether the pointwise log-likelihood fits in memory."""
-    terms = len(spec.terms_index)
+    terms = len(spec.data.terms_index)
     return terms <= _STORED_PERIODS or terms * draws <= _STORED_VALUES
 
 
-def log_likelihood_group(
-    spec: ModelSpec, sampled: Values, labels: Mapping[str, Any]
-) -> dict[str, xr.Dataset]:
-    """Return the group `log_likelihood`, or nothing if it would fill memory."""
+def log_likelihood_group(spec: ModelSpec, sampled: Values, labels: Labels) -> dict[str, xr.Dataset]:
+    """Return the group `log_likelihood` under its name, or nothing if it would fill memory."""
     if not can_hold_terms(spec, rows_in(sampled)):
         return {}
-    index, done = spec.terms_index, 0
+    index, done = spec.data.terms_index, 0
     terms = np.empty((rows_in(sampled), len(index)))
     for block in spec.log_likelihood_blocks(sampled):
         if block.shape == terms.shape:
             terms = block
         else:
-            terms[:, done : (done := done + block.shape[1])] = block
+            terms[:, done : done + block.shape[1]] = block
+            done += block.shape[1]
     coords = {**labels, **time_coordinate(index, boxed=True)}
-    array = xr.DataArray(
-        terms.reshape([len(axis) for axis in coords.values()]), coords, list(coords)
-    )
-    return {"log_likelihood": array.to_dataset(name=spec.counts_name)}
+    shape = [len(axis) for axis in coords.values()]
+    array = xr.DataArray(terms.reshape(shape), coords, list(coords))
+    return {"log_likelihood": array.to_dataset(name=spec.observed_name)}
 
 
 def with_sample_dims(idata: xr.DataTree) -> xr.DataTree:
@@ -164,33 +186,3 @@ def with_sample_dims(idata: xr.DataTree) -> xr.DataTree:
         return group.expand_dims(lost).transpose(*dims, ...) if lost else group
 
     return idata.map_over_datasets(restored)
-
-
-def total_impact(draws: Draws) -> xr.DataArray:
-    """See `Fit.total_impact`."""
-    if draws.spec.dims("branching") != ("target", "source"):
-        raise ValueError(
-            "This needs a fit of MultiSENBD or MultiHawkes. For one series the total impact of an "
-            "event is 1 / (1 - nu)."
-        )
-    branching, steady = draws.named["branching"], draws.nu < 1
-    impact = np.full(branching.shape, np.inf)
-    impact[steady] = np.linalg.inv(np.eye(branching.shape[-1]) - branching[steady])
-    coords = draws.labels | {dim: draws.spec.coords[dim] for dim in ("target", "source")}
-    impact = impact.reshape(*draws.shape, *branching.shape[1:])
-    return xr.DataArray(impact, coords, list(coords), name="total_impact")
-
-
-def rank_sources(draws: Draws, prob: float) -> pd.DataFrame:
-    """See `Fit.drivers`."""
-    impact = total_impact(draws).to_numpy().reshape(draws.named["branching"].shape)
-    others = np.eye(len(impact[0])) == 0
-    columns: dict[str, np.ndarray] = {}
-    for names, matrix in (
-        (("impact", "lower", "upper"), impact),
-        (("direct", "direct_lower", "direct_upper"), draws.named["branching"]),
-    ):
-        caused = np.where(others, matrix, 0).sum(axis=1)
-        columns |= dict(zip(names, median_and_interval(caused, prob), strict=True))
-    table = pd.DataFrame(columns, index=draws.spec.coords["source"])
-    return table.sort_values(["impact", "direct"], ascending=False)

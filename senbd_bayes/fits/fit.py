@@ -4,7 +4,7 @@ import copy
 import hashlib
 import os
 from collections.abc import Hashable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -12,10 +12,14 @@ import xarray as xr
 
 from senbd_bayes.aliases import Seed
 from senbd_bayes.core.arguments import check_probability
+from senbd_bayes.errors import Message
 from senbd_bayes.fits import predictive, saving
-from senbd_bayes.fits.draws import Draws, rank_sources, total_impact, with_sample_dims
+from senbd_bayes.fits.draws import Draws, as_rows, median_and_interval, with_sample_dims
 from senbd_bayes.fits.spec import FittedModel
 from senbd_bayes.inference.diagnostics import Diagnostics
+
+if TYPE_CHECKING:
+    import pymc as pm
 
 
 class Fit[M: FittedModel]:
@@ -36,7 +40,7 @@ class Fit[M: FittedModel]:
         self._remembered: tuple[bytes, Draws] | None = None
 
     @staticmethod
-    def from_pymc(model: Any, idata: xr.DataTree) -> "Fit[Any]":
+    def from_pymc(model: "pm.Model", idata: xr.DataTree) -> "Fit[Any]":
         """Make a fit of your own PyMC model, for `compare`, `check`, `forecast` and the rest.
 
         What needs a refit, such as `lfo`, `backtest` and AIC, is not available for it.
@@ -60,7 +64,7 @@ class Fit[M: FittedModel]:
 
     @property
     def idata(self) -> xr.DataTree:
-        """The draws."""
+        """The draws, in the groups that ArviZ reads."""
         self._idata = with_sample_dims(self._idata)
         return self._idata
 
@@ -71,7 +75,7 @@ class Fit[M: FittedModel]:
     @property
     def draws(self) -> Draws:
         """For the package's own use: the draws as arrays, renewed whenever `idata` changes."""
-        draws = Draws(self._spec, self.idata, self._spec.sampled(self.idata))
+        draws = Draws(self._spec, self.idata, self._spec.read_sampled(self.idata))
         digest = hashlib.sha1(repr(draws.seed).encode(), usedforsecurity=False)
         for rows in (*draws.labels.values(), *draws.sampled.values()):
             digest.update(np.ascontiguousarray(rows))
@@ -83,19 +87,21 @@ class Fit[M: FittedModel]:
     def __repr__(self) -> str:
         draws = self.draws
         lines = [
-            f"{self.model.title} fit of {draws.spec.data_line}",
+            f"{self.model.title} fit of {draws.spec.data}",
             "{} chains of {:,} draws".format(*draws.shape),
         ]
         if draws.nu.any():
             low, median, high = np.quantile(draws.nu, [0.05, 0.5, 0.95])
-            name, when = draws.spec.nu_name, " in the last period" * ("nu_t" in draws.named)
+            name = draws.spec.nu_name
+            when = " in the last period" if "nu_t" in draws.derived else ""
             lines.append(
                 f"{name}{when} {median:.3f} (90% interval {low:.3f} to {high:.3f}), "
                 f"P({name} < 1) = {self.prob_steady:.3f}"
             )
-        lines += draws.spec.interpret(draws.named)
-        lines += filter(None, [draws.steadiness_caveat])
-        return "\n".join(lines + self.diagnostics.problems)
+        lines += draws.spec.interpret(draws.derived)
+        if draws.steadiness_caveat:
+            lines.append(draws.steadiness_caveat)
+        return "\n".join([*lines, *self.diagnostics.problems])
 
     @property
     def prob_steady(self) -> float:
@@ -107,7 +113,7 @@ class Fit[M: FittedModel]:
         """The worst R-hat and effective sample sizes, the divergences, and their `problems`."""
         return self.draws.diagnostics
 
-    def summary(self, prob: float = 0.9, **options: Any) -> pd.DataFrame:
+    def summary(self, prob: float = 0.9, **options: object) -> pd.DataFrame:
         """Summarise each parameter.
 
         Parameters
@@ -191,7 +197,21 @@ class Fit[M: FittedModel]:
             ``(I - branching) ** -1`` on (chain, draw, target, source). The diagonal counts the
             event itself. A draw with ``nu >= 1`` is infinite throughout.
         """
-        return total_impact(self.draws)
+        draws = self.draws
+        if draws.spec.dims("branching") != ("target", "source"):
+            raise ValueError(
+                Message(
+                    "needs_network",
+                    "This needs a fit of MultiSENBD or MultiHawkes.",
+                    "For one series the total impact of an event is 1 / (1 - nu).",
+                )
+            )
+        branching, steady = draws.derived["branching"], draws.nu < 1
+        impact = np.full(branching.shape, np.inf)
+        impact[steady] = np.linalg.inv(np.eye(branching.shape[-1]) - branching[steady])
+        coords = draws.labels | {dim: draws.spec.coords[dim] for dim in ("target", "source")}
+        impact = impact.reshape(*draws.shape, *branching.shape[1:])
+        return xr.DataArray(impact, coords, list(coords), name="total_impact")
 
     def drivers(self, prob: float = 0.9) -> pd.DataFrame:
         """Rank the series by the events that one of theirs causes in all the others.
@@ -208,7 +228,16 @@ class Fit[M: FittedModel]:
             its `lower` and `upper` ends, and the same for the `direct` offspring. An end is
             infinite if ``nu >= 1`` in that many draws.
         """
-        return rank_sources(self.draws, prob)
+        impact, direct = as_rows(self.total_impact()), self.draws.derived["branching"]
+        others = ~np.eye(direct.shape[-1], dtype=bool)
+        table = pd.DataFrame(index=self.draws.spec.coords["source"])
+        for names, matrix in (
+            (["impact", "lower", "upper"], impact),
+            (["direct", "direct_lower", "direct_upper"], direct),
+        ):
+            caused = np.where(others, matrix, 0).sum(axis=1)
+            table[names] = median_and_interval(caused, prob).T
+        return table.sort_values(["impact", "direct"], ascending=False)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the draws, data, model and priors to one netCDF file, which `load` reads.
@@ -221,11 +250,15 @@ class Fit[M: FittedModel]:
         saving.save(self.model, self._spec, self.idata, path)
 
 
-def draws_of(fit: Any) -> Draws:
+def draws_of(fit: object) -> Draws:
     """Return a fit's draws, or raise if it is not a fit."""
     if not isinstance(fit, Fit):
         raise ValueError(
-            f"Expected a fit, not a {type(fit).__name__}. Get one from model.sample(), "
-            "Fit.from_pymc() or load()."
+            Message(
+                "not_a_fit_object",
+                "Expected a fit, not a {kind}.",
+                "Get one from model.sample(), Fit.from_pymc() or load().",
+                kind=type(fit).__name__,
+            )
         )
     return fit.draws

@@ -1,43 +1,67 @@
 """An analyst's own PyMC model, known by its draws and the block's inputs that they imply."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from senbd_bayes.aliases import Values
+from senbd_bayes.aliases import Json, Options, TableLike, Values
 from senbd_bayes.core.batched import ProcessParams
 from senbd_bayes.core.families import FAMILIES, Family
 from senbd_bayes.core.kernels import KERNELS, Kernel
-from senbd_bayes.core.parameters import spectral_radius
+from senbd_bayes.core.paths import LatentProcess
+from senbd_bayes.core.steady_state import spectral_radius
 from senbd_bayes.data.counts import CountData
 from senbd_bayes.data.exposure import aligned, check_future
-from senbd_bayes.errors import DataError
+from senbd_bayes.errors import DataError, Message
 from senbd_bayes.fits.draws import as_rows
-from senbd_bayes.fits.saving import restored_record, saved_record
-from senbd_bayes.fits.spec import EMPTY_HISTORY, Background, CountSpec, Criteria
+from senbd_bayes.fits.saving import restored_counts, saved_counts
+from senbd_bayes.fits.spec import EMPTY_HISTORY, Background, count_log_likelihood
 from senbd_bayes.inference.parameters import Parameter
 
-# The group of a fit that holds the inputs, and what precedes their names among the stated values.
+if TYPE_CHECKING:
+    import pymc as pm
+
+# The group of a fit that holds the inputs, and what precedes their names among the sampled values.
 INPUTS = "block_inputs"
-_NO_REFIT = "A fit of your own PyMC model holds its draws, but no recipe to fit it to other counts."
+_NO_REFIT = Message(
+    "own_model_no_refit",
+    "A fit of your own PyMC model holds its draws, but no recipe to fit it to other counts.",
+)
+# The fields that a saved fit holds as they are, under its names for them.
+_PLAIN = {
+    "observed_name": "counts_name",
+    "moving": "moving",
+    "free_variables": "sampled",
+    "variables": "variables",
+    "labels": "labels",
+}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class OwnSpec(CountSpec):
-    """`variables` has the dimensions of those of the model's own that are small enough to list.
+class OwnSpec:
+    """The `CountSpec` of an analyst's PyMC model, which holds its `ProcessParams` at every draw.
 
-    `moving` names the fields of `Drivers` that vary in time, as the block's arguments.
+    Attributes
+    ----------
+    moving : dict
+        The fields of `ProcessParams` that vary in time, with their names in `SelfExciting`.
+    free_variables : list of str
+        The names of what PyMC sampled.
+    variables, labels : dict
+        The dimensions of the variables that are small enough to list, and their labels.
+    prior : callable, optional
+        Draws sampled values from the PyMC model. A saved fit has none.
     """
 
     data: CountData
     family: Family
     kernel: Kernel
-    counts_name: str
+    observed_name: str
     edges: np.ndarray
     moving: dict[str, str]
     free_variables: list[str]
@@ -47,11 +71,36 @@ class OwnSpec(CountSpec):
     prior: Callable[[int, np.random.Generator], Values] | None = field(default=None, repr=False)
 
     no_refit = _NO_REFIT
+    nu_name = "nu"
+    interpretation_title = ""
+    exposure = None
+
+    # ---- What is PyMC's, and so unknown here
 
     @property
     def parameters(self) -> list[Parameter]:
         """None: the priors are PyMC's."""
         return []
+
+    @property
+    def free(self) -> list[Parameter]:
+        """None: the priors are PyMC's."""
+        return []
+
+    @property
+    def paths(self) -> dict[str, str]:
+        """None that can be filtered or drawn onward; see `unfiltered_path`."""
+        return {}
+
+    def latent_processes(self, sampled: Values) -> dict[str, LatentProcess]:
+        """Return none, as there are no `paths`."""
+        return {}
+
+    def interpret(self, derived: Values) -> list[str]:
+        """Return no sentences."""
+        return []
+
+    # ---- The draws
 
     @property
     def estimated(self) -> list[str]:
@@ -73,7 +122,7 @@ class OwnSpec(CountSpec):
         """Return a listed variable's dimensions."""
         return ("time",) if name == "nu_t" else tuple(self.variables.get(name, ()))
 
-    def sampled(self, idata: xr.DataTree) -> Values:
+    def read_sampled(self, idata: xr.DataTree) -> Values:
         """Return the inputs, the listed variables, and each row's chain and draw."""
         posterior = idata["posterior"].to_dataset()
         inputs = idata[INPUTS].to_dataset().sel(chain=posterior["chain"], draw=posterior["draw"])
@@ -84,27 +133,42 @@ class OwnSpec(CountSpec):
             | {f"{INPUTS}.{array.name}": as_rows(array) for array in labels}
         )
 
-    def derive(self, sampled: Mapping[str, Any]) -> Values:
+    def derive(self, sampled: Values) -> Values:
         """Return the listed variables, after the block's nu in the last period."""
-        drivers, size = self.process_params(dict(sampled), slice(None)), len(self.data.series)
-        last = np.broadcast_to(drivers.nu[..., -1], (len(drivers.nu), size))
-        named = {"nu": last.max(axis=1)}
+        params, size = self.process_params(sampled, slice(None)), len(self.data.series)
+        last = np.broadcast_to(params.nu[..., -1], (len(params.nu), size))
+        derived = {"nu": last.max(axis=1)}
         if self.edges.size:
             matrices = last[..., None] * np.eye(size)
-            matrices[:, self.edges[0], self.edges[1]] += drivers.strengths
-            named["nu"] = spectral_radius(matrices)
+            matrices[:, self.edges[0], self.edges[1]] += params.strengths
+            derived["nu"] = spectral_radius(matrices)
         if "nu" in self.moving:
-            named["nu_t"] = np.median(drivers.nu, axis=1)
-        return named | {name: sampled[name] for name in self.variables}
+            derived["nu_t"] = np.median(params.nu, axis=1)
+        return derived | {name: sampled[name] for name in self.variables}
+
+    def nu_now(self, derived: Values) -> np.ndarray:
+        """Return nu in the last period."""
+        return derived["nu"]
+
+    def log_likelihood_blocks(self, sampled: Values) -> Iterator[np.ndarray]:
+        """Yield the scored periods' terms."""
+        return count_log_likelihood(self, sampled)
 
     def unfiltered_path(self, idata: xr.DataTree) -> str | None:
-        """Take for a path any free variable with a value for at least every second period."""
+        """Name a free variable that follows the counts as a path does, and that no filter knows.
+
+        That is any with a value for at least every second period.
+        """
         series, periods = self.data.values.shape
-        for name in self.free_variables if self.moving else ():
+        if not self.moving:
+            return None
+        for name in self.free_variables:
             lengths = idata["posterior"][name].shape[2:] if name in idata["posterior"] else ()
             if any(periods <= 2 * length and length != series for length in lengths):
                 return name
         return None
+
+    # ---- The process
 
     def _input(self, sampled: Values, name: str, periods: slice) -> np.ndarray:
         values = sampled[f"{INPUTS}.{name}"]
@@ -124,60 +188,45 @@ class OwnSpec(CountSpec):
         """`future`, if an input varies in time."""
         return ("future",) if self.moving else ()
 
-    def future_values(self, index: pd.Index, given: Mapping[str, Any]) -> dict[str, Any]:
+    def future_values(self, index: pd.Index, given: Mapping[str, TableLike | None]) -> Options:
         """Check that `future` has a value for each input that varies in time, and for no other."""
-        for name in given.keys() - {"future"}:
-            if given[name] is not None:
-                raise DataError(
-                    f"A fit of your own model has no {name}. Give what it does to the block's "
-                    'inputs instead, as in future={"M0": next_baselines}.'
-                )
-        future, wanted = given.get("future"), list(self.moving.values())
-        future = {} if future is None else future
-        if not isinstance(future, Mapping):
-            raise DataError('future must be a dictionary, such as {"M0": next_baselines}.')
-        for name in future.keys() - wanted:
-            raise DataError(f"{name} does not vary in time in this model. Leave it out of future.")
-        for name in wanted:
-            check_future(f"future[{name!r}]", future.get(name), index, needed=True)
-        return {key: self._checked(name, future[name], index) for key, name in self.moving.items()}
-
-    def _checked(self, name: str, value: Any, index: pd.Index) -> xr.DataArray:
-        """Return one input on (series, time), and perhaps on chain and draw too."""
-        place, series = f"future[{name!r}]", self.data.series
-        if isinstance(value, np.ndarray) and value.shape == (len(series), len(index)):
-            value = xr.DataArray(value, dims=("series", "time"))
-        if not isinstance(value, xr.DataArray):
-            frame = aligned(place, value, index)
-            value = xr.DataArray(frame.to_numpy(float), dims=("time", "series"))
-            value = value if frame.shape[1] == 1 else value.assign_coords(series=frame.columns)
-        if "time" in value.indexes:
-            times = value.indexes["time"]
-            # PyMC cannot hold periods, so a model's own coordinate has their first instants.
-            if isinstance(index, pd.PeriodIndex) and isinstance(times, pd.DatetimeIndex):
-                times = times.tz_localize(None).to_period(index.freq)
-            positions = pd.Series(np.arange(len(times)), times)
-            value = value.isel(time=aligned(place, positions, index).iloc[:, 0].to_numpy())
-        if set(value.dims) - {"chain", "draw", "series", "time"} or (
-            value.sizes.get("time", len(index)) != len(index)
-        ):
+        others = [name for name, value in given.items() if name != "future" and value is not None]
+        if others:
             raise DataError(
-                f"{place} must be on (chain, draw, time) or have shape ({len(index)},), but its "
-                f"sizes are {dict(value.sizes)}."
+                Message(
+                    "own_model_has_no_argument",
+                    "A fit of your own model has no {name}.",
+                    'Give what it does to the block\'s inputs instead, as in future={{"M0": next_baselines}}.',
+                    name=others[0],
+                )
             )
-        if "series" in value.indexes:
-            rows = value.indexes["series"].astype(str).get_indexer(series.astype(str))
-            if rows.min() < 0:
-                raise DataError(f"{place} lacks the series {series[rows.argmin()]!r}. Add it.")
-            value = value.isel(series=rows)
-        if value.sizes.get("series", 1) not in (1, len(series)):
-            raise DataError(f"{place} needs one value for all series, or one for each.")
-        if not (np.isfinite(value) & (value >= 0)).all():
-            raise DataError(f"{place} must be finite and not negative in every period.")
-        return value.expand_dims([dim for dim in ("series", "time") if dim not in value.dims])
+        future = {} if given.get("future") is None else given["future"]
+        if not isinstance(future, Mapping):
+            raise DataError(
+                Message(
+                    "future_not_dictionary",
+                    'future must be a dictionary, such as {{"M0": next_baselines}}.',
+                )
+            )
+        constant = [name for name in future if name not in self.moving.values()]
+        if constant:
+            raise DataError(
+                Message(
+                    "future_of_constant",
+                    "{name} does not vary in time in this model.",
+                    "Leave it out of future.",
+                    name=constant[0],
+                )
+            )
+        for name in self.moving.values():
+            check_future(f"future[{name!r}]", future.get(name), index, needed=True)
+        return {
+            key: _checked_future(f"future[{name!r}]", future[name], index, self.data.series)
+            for key, name in self.moving.items()
+        }
 
     def process_params_ahead(
-        self, sampled: Values, future: Mapping[str, Any], horizon: int, rng: np.random.Generator
+        self, sampled: Values, future: Options, horizon: int, rng: np.random.Generator
     ) -> ProcessParams:
         """Put the future values, each draw's own if it has one, in the place of the past ones."""
         changes = {}
@@ -189,44 +238,101 @@ class OwnSpec(CountSpec):
                 )
             except (KeyError, IndexError):
                 raise DataError(
-                    f"future[{self.moving[name]!r}] lacks some of the fit's chains or draws. "
-                    "Compute it from fit.idata.posterior."
+                    Message(
+                        "future_lacks_draws",
+                        "future[{name!r}] lacks some of the fit's chains or draws.",
+                        "Compute it from fit.idata.posterior.",
+                        name=self.moving[name],
+                    )
                 ) from None
             changes[name] = value.transpose(..., "series", "time").to_numpy()
         return self.process_params(sampled, slice(0, 1))._replace(**changes)
 
     def background(self, sampled: Values, paths: bool = True) -> Background:
         """Take the median baseline as exposure."""
-        drivers, shape = self.process_params(sampled, slice(None)), self.data.values.shape
-        baseline = np.broadcast_to(np.median(drivers.baseline, axis=0) * drivers.pool, shape)
+        params, shape = self.process_params(sampled, slice(None)), self.data.values.shape
+        baseline = np.broadcast_to(np.median(params.baseline, axis=0) * params.pool, shape)
         typical = baseline.mean(axis=1, keepdims=True)
         exposure = np.divide(baseline, typical, out=np.ones(shape), where=typical > 0)
         return Background(exposure.clip(1e-9), np.empty((0, shape[1])), np.empty(0), self.has_past)
-
-    def criteria(self) -> Criteria:
-        """Say that there are none."""
-        return Criteria(np.nan, np.nan, f"AIC and BIC need the likelihood's maximum. {_NO_REFIT}")
-
-    def find_map(self) -> None:
-        """Return nothing."""
 
     def draw_prior(self, count: int, rng: np.random.Generator) -> Values | None:
         """Draw from the PyMC model, which a saved fit does not hold."""
         return None if self.prior is None else self.prior(min(count, 2000), rng)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"prior": None}
 
-    def to_saved(self) -> tuple[dict[str, Any], xr.Dataset]:
+    def to_saved(self) -> tuple[Json, xr.Dataset]:
         """Return all but the inputs, which are a group of the fit."""
-        fields, arrays = saved_record(self.data)
+        fields, arrays = saved_counts(self.data)
         fields |= {"family": self.family.name, "kernel": self.kernel.name}
-        fields |= {name: getattr(self, name) for name in _PLAIN}
-        fields |= {"history": self.history_name, "sampled": self.free_variables}
-        return fields | {"edges": self.edges.tolist()}, arrays
+        fields |= {key: getattr(self, name) for name, key in _PLAIN.items()}
+        return fields | {"history": self.history_name, "edges": self.edges.tolist()}, arrays
 
 
-_PLAIN = ("counts_name", "moving", "variables", "labels")
+def _checked_future(
+    place: str, value: TableLike, index: pd.Index, series: pd.Index
+) -> xr.DataArray:
+    """Return the future of one input on (series, time), and perhaps on chain and draw too."""
+    if isinstance(value, xr.DataArray):
+        array = value
+    elif isinstance(value, np.ndarray) and value.shape == (len(series), len(index)):
+        array = xr.DataArray(value, dims=("series", "time"))
+    else:
+        frame = aligned(place, value, index)
+        array = xr.DataArray(frame.to_numpy(float), dims=("time", "series"))
+        if frame.shape[1] > 1:
+            array = array.assign_coords(series=frame.columns)
+    if "time" in array.indexes:
+        times = array.indexes["time"]
+        # PyMC cannot hold periods, so a model's own coordinate has their first instants.
+        if isinstance(index, pd.PeriodIndex) and isinstance(times, pd.DatetimeIndex):
+            times = times.tz_localize(None).to_period(index.freq)
+        positions = pd.Series(np.arange(len(times)), times)
+        array = array.isel(time=aligned(place, positions, index).iloc[:, 0].to_numpy())
+    other_dims = set(array.dims) - {"chain", "draw", "series", "time"}
+    if other_dims or array.sizes.get("time", len(index)) != len(index):
+        raise DataError(
+            Message(
+                "future_wrong_shape",
+                "{place} must be on (chain, draw, time) or have shape ({periods},), but its "
+                "sizes are {sizes}.",
+                place=place,
+                periods=len(index),
+                sizes=dict(array.sizes),
+            )
+        )
+    if "series" in array.indexes:
+        rows = array.indexes["series"].astype(str).get_indexer(series.astype(str))
+        if rows.min() < 0:
+            raise DataError(
+                Message(
+                    "future_lacks_series",
+                    "{place} lacks the series {series!r}.",
+                    "Add it.",
+                    place=place,
+                    series=series[rows.argmin()],
+                )
+            )
+        array = array.isel(series=rows)
+    if array.sizes.get("series", 1) not in (1, len(series)):
+        raise DataError(
+            Message(
+                "future_wrong_series",
+                "{place} needs one value for all series, or one for each.",
+                place=place,
+            )
+        )
+    if not (np.isfinite(array) & (array >= 0)).all():
+        raise DataError(
+            Message(
+                "future_out_of_range",
+                "{place} must be finite and not negative in every period.",
+                place=place,
+            )
+        )
+    return array.expand_dims([dim for dim in ("series", "time") if dim not in array.dims])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -234,21 +340,20 @@ class OwnModel:
     """The model of a fit from `Fit.from_pymc`. `pymc_model` is None once it has been saved."""
 
     spec: OwnSpec
-    pymc_model: Any = None
+    pymc_model: "pm.Model | None" = None
 
     title = "PyMC model"
 
     @classmethod
-    def restored(cls, fields: Mapping[str, Any], arrays: xr.Dataset) -> Self:
-        """Rebuild the model from its definition's `to_saved`."""
+    def restored(cls, fields: Json, arrays: xr.Dataset) -> Self:
+        """Rebuild the model from what its specification's `to_saved` returned."""
         spec = OwnSpec(
-            data=restored_record(fields, arrays),
+            data=restored_counts(fields, arrays),
             family=FAMILIES[fields["family"]],
             kernel=KERNELS[fields["kernel"]],
             edges=np.array(fields["edges"], dtype=np.int64),
             has_past=fields["history"] == "ongoing",
-            free_variables=fields["sampled"],
-            **{name: fields[name] for name in _PLAIN},
+            **{name: fields[key] for name, key in _PLAIN.items()},
         )
         return cls(spec)
 
@@ -264,6 +369,7 @@ class OwnModel:
             lines.append("history: ongoing; before the first count, x_s is the block's past")
         else:
             lines.append(EMPTY_HISTORY)
-        lines += [f"varying in time: {', '.join(own.moving.values())}"] * bool(own.moving)
+        if own.moving:
+            lines.append(f"varying in time: {', '.join(own.moving.values())}")
         lines.append(f"free variables: {', '.join(own.free_variables)}")
-        return "\n    ".join([f"{self.title} of {own.data_line}", *lines])
+        return "\n    ".join([f"{self.title} of {own.data}", *lines])

@@ -16,9 +16,9 @@ from senbd_bayes.core.simulation import (
     simulate_paths,
 )
 from senbd_bayes.data.counts import CountData, time_coordinate
-from senbd_bayes.errors import DataError, ReliabilityWarning, listing
-from senbd_bayes.fits.draws import Draws, log_likelihood_group, numbered, per_draw
-from senbd_bayes.fits.spec import CountSpec, rows_in
+from senbd_bayes.errors import DataError, Message, ReliabilityWarning, listing
+from senbd_bayes.fits.draws import Draws, Labels, log_likelihood_group, numbered, per_draw
+from senbd_bayes.fits.spec import CountSpec, batched_process, rows_in, stretches
 
 _PRIOR_DRAWS = 1000
 
@@ -27,9 +27,9 @@ def baseline_and_mean(spec: CountSpec, sampled: Values) -> tuple[np.ndarray, np.
     """Return the baseline and the conditional mean on (draw, series, period)."""
     check_size(rows_in(sampled), spec.data.values.size)
     baseline, mean = np.empty((2, rows_in(sampled), *spec.data.values.shape))
-    for periods, dynamics, means, _ in spec.stretches(sampled):
+    for periods, process, means, _ in stretches(spec, sampled):
         # In a full urn the mean is held below the baseline's share.
-        baseline[..., periods] = np.minimum(dynamics.baseline * dynamics.pool, means)
+        baseline[..., periods] = np.minimum(process.baseline * process.pool, means)
         mean[..., periods] = means
     return baseline, mean
 
@@ -37,37 +37,52 @@ def baseline_and_mean(spec: CountSpec, sampled: Values) -> tuple[np.ndarray, np.
 def one_step_counts(spec: CountSpec, sampled: Values, rng: np.random.Generator) -> np.ndarray:
     """Draw each count given the observed ones before it, on (draw, series, period)."""
     check_size(rows_in(sampled), spec.data.values.size)
-    stretches = spec.stretches(sampled)
-    return np.concatenate([draw_given_means(one, means, rng) for _, one, means, _ in stretches], 2)
+    parts = [draw_given_means(part.process, part.means, rng) for part in stretches(spec, sampled)]
+    return np.concatenate(parts, axis=2)
 
 
 def replicates(spec: CountSpec, sampled: Values, rng: np.random.Generator) -> Paths:
     """Let the counts run free, from those that are known but not scored."""
     data = spec.data
     check_size(rows_in(sampled), data.values.size)
-    dynamics = spec.dynamics(spec.process_params(sampled, slice(None)))
-    history = dynamics.empty_history(rows_in(sampled), len(data.series))
-    return simulate_paths(dynamics, history, data.given, rng)
+    process = batched_process(spec, spec.process_params(sampled, slice(None)))
+    states = process.initial_states(rows_in(sampled), len(data.series))
+    return simulate_paths(process, states, data.given, rng)
 
 
 def components(draws: Draws) -> xr.Dataset:
-    """See `Fit.components`."""
+    """Return the draws of each period's baseline, excitation and mean, labelled for users."""
+    data = draws.count_spec.data
     baseline, mean = baseline_and_mean(draws.count_spec, draws.sampled)
-    parts, data = (
-        {"baseline": baseline, "excitation": mean - baseline, "mean": mean},
-        draws.count_spec.data,
+    parts = {"baseline": baseline, "excitation": mean - baseline, "mean": mean}
+    return xr.Dataset(
+        {name: data.labelled(part, draws.labels, data.index) for name, part in parts.items()}
     )
-    return xr.Dataset({k: data.labelled(v, draws.labels, data.index) for k, v in parts.items()})
 
 
 def _row_of(data: CountData, series: Hashable) -> int:
     """Find a series by its name as text, as exposures are matched."""
     names = [str(name) for name in data.series]
     if str(series) not in names:
-        raise DataError(f"The fit has no series {series!r}. Choose one of {listing(names)}.")
+        raise DataError(
+            Message(
+                "predictive_unknown_series",
+                "The fit has no series {series!r}.",
+                "Choose one of {names}.",
+                series=series,
+                names=listing(names),
+            )
+        )
     row = names.index(str(series))
     if not data.is_scored[row].any():
-        raise DataError(f"The series {series!r} has no scored count to predict. Choose another.")
+        raise DataError(
+            Message(
+                "predictive_unscored_series",
+                "The series {series!r} has no scored count to predict.",
+                "Choose another.",
+                series=series,
+            )
+        )
     return row
 
 
@@ -75,8 +90,8 @@ def _own_terms(spec: CountSpec, sampled: Values, row: int) -> np.ndarray:
     """Return one series' terms of the likelihood, on (draw, 1, period)."""
     data = spec.data
     terms = np.empty((rows_in(sampled), 1, len(data.index)))
-    for periods, dynamics, means, _ in spec.stretches(sampled):
-        every = dynamics.score(means, data.fed[:, periods], data.is_scored[:, periods])
+    for periods, process, means, _ in stretches(spec, sampled):
+        every = process.log_likelihood(means, data.fed[:, periods], data.is_scored[:, periods])
         terms[:, 0, periods] = every[:, row]
     return terms
 
@@ -94,23 +109,26 @@ def predictive_groups(
         shown = replace(data, counts=data.counts.iloc[:, rows], series_dims=(), idle=idle)
     index = time_coordinate(data.index[shown.scored], boxed=True)["time"]
 
-    def labelled(values: np.ndarray, labels: dict[str, object]) -> xr.Dataset:
-        return shown.labelled(values, labels, index).to_dataset(name=spec.counts_name)
+    def labelled(values: np.ndarray, labels: Labels) -> xr.Dataset:
+        return shown.labelled(values, labels, index).to_dataset(name=spec.observed_name)
 
-    def group(counts: np.ndarray, labels: dict[str, object]) -> xr.Dataset:
+    def group(counts: np.ndarray, labels: Labels) -> xr.Dataset:
         counts = counts[..., rows, shown.scored]
         return labelled(counts if np.isnan(counts).any() else counts.astype(np.int64), labels)
 
     if free:
         paths = replicates(spec, draws.sampled, rng)
-        if exploded := int(paths.exploded.sum()):
-            warnings.warn(
-                f"{exploded} replicates exploded, and are held at {EXPLOSION_LIMIT:g} events a "
-                "period.",
-                ReliabilityWarning,
-                stacklevel=3,
+        counts = paths.counts
+        if paths.exploded.any():
+            message = Message(
+                "replicates_exploded",
+                "{exploded} replicates exploded, and are held at {limit:g} events a period.",
+                exploded=int(paths.exploded.sum()),
+                limit=EXPLOSION_LIMIT,
             )
-    counts = paths.counts if free else one_step_counts(spec, draws.sampled, rng)
+            warnings.warn(message, ReliabilityWarning, stacklevel=3)
+    else:
+        counts = one_step_counts(spec, draws.sampled, rng)
     groups = {
         "posterior_predictive": group(counts, draws.labels),
         "observed_data": group(data.values, {}),
@@ -121,13 +139,19 @@ def predictive_groups(
         groups["log_likelihood"] = labelled(terms, draws.labels).assign_attrs(series=str(series))
     elif stored is not None and "series" in stored.attrs:  # An earlier call chose one.
         groups |= log_likelihood_group(spec, draws.sampled, draws.labels)
-    if (prior := spec.draw_prior(_PRIOR_DRAWS, rng)) is None:
+    prior = spec.draw_prior(_PRIOR_DRAWS, rng)
+    if prior is None:
         warnings.warn(
-            f"There are no prior draws. {spec.no_refit} Use pm.sample_prior_predictive.",
+            Message(
+                "no_prior_draws",
+                "There are no prior draws. {reason}",
+                "Use pm.sample_prior_predictive.",
+                reason=spec.no_refit,
+            ),
             stacklevel=3,
         )
         return groups
     labels, paths = numbered(1, rows_in(prior)), replicates(spec, prior, rng)
-    named = {k: v for k, v in spec.derive(prior).items() if k in draws.idata["posterior"]}
+    derived = {k: v for k, v in spec.derive(prior).items() if k in draws.idata["posterior"]}
     predicted = group(paths.counts, labels).assign_attrs(exploded=int(paths.exploded.sum()))
-    return groups | {"prior": per_draw(spec, named, labels), "prior_predictive": predicted}
+    return groups | {"prior": per_draw(spec, derived, labels), "prior_predictive": predicted}

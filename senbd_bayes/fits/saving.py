@@ -2,14 +2,14 @@
 
 import json
 import os
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from senbd_bayes import __version__
+from senbd_bayes.aliases import Json
 from senbd_bayes.data.counts import CountData, time_coordinate
 from senbd_bayes.data.storage import decode_index, encode_index, read_tree, write_tree
 from senbd_bayes.fits.spec import FittedModel, ModelSpec
@@ -33,6 +33,7 @@ def save(
     groups, boxed, named = {ARRAYS: arrays}, [], []
     for name, node in idata.children.items():
         group = node.to_dataset()
+        # Periods and zoned times are *boxed* as objects for ArviZ, which netCDF cannot hold.
         if "time" in group.indexes and group.indexes["time"].dtype == object:
             typed = pd.Index(group.indexes["time"].tolist(), name="time")
             if isinstance(typed.dtype, pd.PeriodDtype | pd.DatetimeTZDtype):
@@ -72,17 +73,17 @@ def restore(
     idata = xr.DataTree.from_dict(groups)
     ours = (VERSION_KEY, MODEL_KEY, "senbd_bayes_version")
     idata.attrs = {key: value for key, value in tree.attrs.items() if key not in ours}
-    model.spec.sampled(idata)  # Fails now, not later, if the draws do not match the model.
+    model.spec.read_sampled(idata)  # Fails now, not later, if the draws do not match the model.
     return model, idata
 
 
-def _plain_label(label: Any) -> Any:
+def _plain_label(label: object) -> int | float | str:
     label = label.item() if isinstance(label, np.generic) else label
     return label if isinstance(label, int | float) else str(label)
 
 
-def saved_record(data: CountData) -> tuple[dict[str, Any], xr.Dataset]:
-    """Return a record as JSON data and arrays."""
+def saved_counts(data: CountData) -> tuple[Json, xr.Dataset]:
+    """Return counts as the description and the arrays of a saved fit."""
     fields = {
         "index": encode_index(data.index),
         "series": [_plain_label(name) for name in data.series],
@@ -93,8 +94,8 @@ def saved_record(data: CountData) -> tuple[dict[str, Any], xr.Dataset]:
     return fields, xr.Dataset({name: (("series", "period"), v) for name, v in arrays.items()})
 
 
-def restored_record(fields: Mapping[str, Any], arrays: xr.Dataset) -> CountData:
-    """Undo `saved_record`."""
+def restored_counts(fields: Json, arrays: xr.Dataset) -> CountData:
+    """Return the counts that `saved_counts` described."""
     index = decode_index(fields["index"])
     counts = pd.DataFrame(arrays["counts"].to_numpy().T, index=index, columns=fields["series"])
     idle = arrays["idle"].to_numpy().astype(bool) if "idle" in arrays else None

@@ -12,6 +12,7 @@ import numpy as np
 
 from senbd_bayes.backend.jit import call_address, compiled, inner
 from senbd_bayes.backend.log_density import LogDensity
+from senbd_bayes.errors import Message
 
 MANY_COORDINATES = 40
 _MAX_ITERATIONS = 300
@@ -33,7 +34,7 @@ class Peak(NamedTuple):
 
 
 class Maximum(NamedTuple):
-    """The stated parameters at a maximum; under flat priors `log_density` is the log-likelihood."""
+    """The parameters at a maximum. Under flat priors, `log_density` is the log-likelihood."""
 
     values: dict[str, np.ndarray]
     log_density: float
@@ -41,7 +42,7 @@ class Maximum(NamedTuple):
 
 
 def maximise(
-    target: LogDensity,
+    density: LogDensity,
     starts: Iterable[np.ndarray],
     lower: np.ndarray,
     upper: np.ndarray,
@@ -56,11 +57,11 @@ def maximise(
     def climb(start: np.ndarray) -> Peak:
         point = np.minimum(np.maximum(start, lower), upper)
         # Python sees Ctrl-C only between calls.
-        steps = min(max(_CELLS_A_CALL // (target.cells * (point.size + 2)), 1), _MAX_ITERATIONS)
+        steps = min(max(_CELLS_A_CALL // (density.cells * (point.size + 2)), 1), _MAX_ITERATIONS)
         damping = 0.1
         for _ in range(_MAX_ITERATIONS // steps):
             value, damping = _climb(
-                target.address, target.data, point, lower, upper, steps, damping
+                density.address, density.data, point, lower, upper, steps, damping
             )
             if not damping:
                 break
@@ -69,19 +70,23 @@ def maximise(
     if lower.size <= MANY_COORDINATES:
         best, *others = map(climb, starts)
     else:
-        best, *others = (approach(target, start, lower, upper) for start in starts)
+        best, *others = (approach(density, start, lower, upper) for start in starts)
     for peak in others:
         if peak.value > best.value + _TIE:
             best, peak = peak, best
         for group in groups:
             point = best.point.copy()
             point[group] = peak.point[group]
-            if (value := target(point)[0]) > best.value + _TIE:
+            value, _ = density(point)
+            if value > best.value + _TIE:
                 best = Peak(point, value, False)
     if best.value == -math.inf:
         raise ValueError(
-            "The data has zero probability wherever the search began. Check the fixed values and "
-            "the ranges of the priors."
+            Message(
+                "no_probability_at_start",
+                "The data has zero probability wherever the search began.",
+                "Check the fixed values and the ranges of the priors.",
+            )
         )
     if best.converged:
         return best
@@ -91,13 +96,13 @@ def maximise(
 
 
 def approach(
-    target: LogDensity, start: np.ndarray, lower: np.ndarray, upper: np.ndarray, steps: int = 2000
+    density: LogDensity, start: np.ndarray, lower: np.ndarray, upper: np.ndarray, steps: int = 2000
 ) -> Peak:
     """Get near a peak without the curvature, which takes a gradient for every coordinate."""
     from scipy import optimize
 
     def cost(point: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = target(point)
+        value, gradient = density(point)
         # SciPy stops at a value that is not finite, but steps back from a large one.
         return (-value, -gradient) if np.isfinite(value + gradient.sum()) else (1e300, 0 * point)
 
@@ -155,10 +160,12 @@ def _climb(
     if not math.isfinite(value):
         return -math.inf, 0.0
     for _ in range(steps):
+        # The coordinates that no bound holds, and the curvature in those by differences.
         size = 0
         for k in range(n):
             trial[k] = point[k]
-            if point[k] < upper[k] if gradient[k] > 0 else point[k] > lower[k]:
+            has_room = point[k] < upper[k] if gradient[k] > 0 else point[k] > lower[k]
+            if has_room:
                 free[size] = k
                 size += 1
         for j in range(size):
@@ -169,6 +176,7 @@ def _climb(
             trial[k] = point[k]
             for i in range(size):
                 curvature[i, j] = (gradient[int(free[i])] - trial_gradient[int(free[i])]) / shift
+        # Damp the step until it goes uphill.
         gain = 0.0
         while not gain > 0:
             if damping > 1e9:

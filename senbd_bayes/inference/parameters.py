@@ -1,21 +1,29 @@
-"""The prior distributions that the shortcut has formulas for, under PyMC's names.
+"""A model's parameters, and the priors that have a closed form.
 
-A prior is held as the plain dictionary of ``Prior.to_dict``, which can be stored and needs no
-import of PyMC. A model with a prior that is not listed here takes the PyMC route.
+A prior is held as the plain dictionary of ``pymc_extras.prior.Prior.to_dict``, which can be stored
+and needs no import of PyMC. The precompiled density has formulas for those that `standard_prior`
+knows. A model with any other is compiled from its PyMC graph.
 """
 
 import inspect
-from collections.abc import Mapping, Sized
+from collections.abc import Callable, Mapping, Sized
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from senbd_bayes.aliases import Json
 from senbd_bayes.core.arguments import Domain
-from senbd_bayes.core.parameters import DOMAINS, NATURAL_NAME
+from senbd_bayes.core.parameters import NATURAL_NAME, known_domains
 
-type PriorData = dict[str, Any]
+# The name, among sampled values, of the total log density of the priors that have no closed form.
+CUSTOM_PRIORS = "custom_priors"
+
+type PriorData = Json
+# An argument of a prior: one number, or one for each entry of its parameter.
+type Numbers = float | np.ndarray
 
 
 class PriorTerms(NamedTuple):
@@ -26,33 +34,38 @@ class PriorTerms(NamedTuple):
     + student log(1 + z^2)``.
     """
 
-    linear: Any = 0.0
-    inverse: Any = 0.0
-    log_x: Any = 0.0
-    log_squared: Any = 0.0
-    log_complement: Any = 0.0
-    origin: Any = 0.0
-    precision: Any = 0.0
-    square: Any = 0.0
-    student: Any = 0.0
+    linear: Numbers = 0.0
+    inverse: Numbers = 0.0
+    log_x: Numbers = 0.0
+    log_squared: Numbers = 0.0
+    log_complement: Numbers = 0.0
+    origin: Numbers = 0.0
+    precision: Numbers = 0.0
+    square: Numbers = 0.0
+    student: Numbers = 0.0
+
+    @property
+    def is_finite_at_zero(self) -> bool:
+        """Whether the log density has a value at `origin`."""
+        return not np.any([self.inverse, self.log_x, self.log_squared])
 
 
-def prior_data(distribution: str, **parameters: Any) -> PriorData:
+def prior_data(distribution: str, **parameters: ArrayLike) -> PriorData:
     """Write a prior as ``Prior(distribution, **parameters).to_dict()`` would."""
     plain = {name: np.asarray(value).tolist() for name, value in parameters.items()}
     return {"dist": distribution, "kwargs": plain}
 
 
 class StandardPrior(NamedTuple):
-    """A SciPy distribution's name and arguments, its compiled form and its range."""
+    """A SciPy distribution's name and arguments, the terms of its density, and its range."""
 
     scipy_name: str
-    arguments: tuple[Any, ...]
+    arguments: tuple[Numbers, ...]
     terms: PriorTerms
-    lower: Any = 0.0
-    upper: Any = np.inf
+    lower: Numbers = 0.0
+    upper: Numbers = np.inf
 
-    def _call(self, method: str, x: Any) -> np.ndarray:
+    def _call(self, method: str, x: Numbers) -> np.ndarray:
         from scipy import stats
 
         return getattr(getattr(stats, self.scipy_name), method)(x, *self.arguments)
@@ -75,50 +88,52 @@ class StandardPrior(NamedTuple):
 
 
 def _normal(
-    mu: Any = 0.0, sigma: Any = 1.0, lower: Any = -np.inf, upper: Any = np.inf
+    mu: Numbers = 0.0, sigma: Numbers = 1.0, lower: Numbers = -np.inf, upper: Numbers = np.inf
 ) -> StandardPrior:
     terms = PriorTerms(origin=mu, precision=1 / sigma, square=-0.5)
     return StandardPrior("norm", (mu, sigma), terms, lower, upper)
 
 
-def _normal_of_precision(tau: Any, mu: Any = 0.0) -> StandardPrior:
+def _normal_of_precision(tau: Numbers, mu: Numbers = 0.0) -> StandardPrior:
     return _normal(mu, tau**-0.5)
 
 
-def _student(nu: Any, mu: Any = 0.0, sigma: Any = 1.0, lower: Any = -np.inf) -> StandardPrior:
+def _student(
+    nu: Numbers, mu: Numbers = 0.0, sigma: Numbers = 1.0, lower: Numbers = -np.inf
+) -> StandardPrior:
     terms = PriorTerms(origin=mu, precision=1 / (sigma * np.sqrt(nu)), student=-(nu + 1) / 2)
     return StandardPrior("t", (nu, mu, sigma), terms, lower)
 
 
-def _log_normal(mu: Any = 0.0, sigma: Any = 1.0) -> StandardPrior:
+def _log_normal(mu: Numbers = 0.0, sigma: Numbers = 1.0) -> StandardPrior:
     terms = PriorTerms(log_x=mu / sigma**2 - 1, log_squared=-0.5 / sigma**2)
     return StandardPrior("lognorm", (sigma, 0, np.exp(mu)), terms)
 
 
-def _gamma(alpha: Any, beta: Any) -> StandardPrior:
+def _gamma(alpha: Numbers, beta: Numbers) -> StandardPrior:
     return StandardPrior("gamma", (alpha, 0, 1 / beta), PriorTerms(linear=-beta, log_x=alpha - 1))
 
 
-def _inverse_gamma(alpha: Any, beta: Any) -> StandardPrior:
+def _inverse_gamma(alpha: Numbers, beta: Numbers) -> StandardPrior:
     return StandardPrior("invgamma", (alpha, 0, beta), PriorTerms(inverse=-beta, log_x=-alpha - 1))
 
 
-def _wald(mu: Any, lam: Any, alpha: Any = 0.0) -> StandardPrior:
+def _wald(mu: Numbers, lam: Numbers, alpha: Numbers = 0.0) -> StandardPrior:
     terms = PriorTerms(origin=alpha, linear=-lam / (2 * mu**2), inverse=-lam / 2, log_x=-1.5)
     return StandardPrior("invgauss", (mu / lam, alpha, lam), terms, lower=alpha)
 
 
-def _beta(alpha: Any, beta: Any) -> StandardPrior:
+def _beta(alpha: Numbers, beta: Numbers) -> StandardPrior:
     terms = PriorTerms(log_x=alpha - 1, log_complement=beta - 1)
     return StandardPrior("beta", (alpha, beta), terms, upper=1.0)
 
 
-def _uniform(lower: Any = 0.0, upper: Any = 1.0) -> StandardPrior:
+def _uniform(lower: Numbers = 0.0, upper: Numbers = 1.0) -> StandardPrior:
     return StandardPrior("uniform", (lower, upper - lower), PriorTerms(), lower, upper)
 
 
 # Each distribution, with a function for each way in which PyMC takes its parameters.
-_FAMILIES: dict[str, list[Any]] = {
+_FORMS: dict[str, list[Callable[..., StandardPrior]]] = {
     "Normal": [
         lambda mu=0.0, sigma=1.0: _normal(mu, sigma),
         _normal_of_precision,
@@ -137,11 +152,11 @@ _FAMILIES: dict[str, list[Any]] = {
     "Beta": [_beta],
     "Uniform": [_uniform],
 }
-_SIGNATURES = {form: inspect.signature(form) for forms in _FAMILIES.values() for form in forms}
+_SIGNATURES = {form: inspect.signature(form) for forms in _FORMS.values() for form in forms}
 
 
 def standard_prior(prior: PriorData) -> StandardPrior | None:
-    """Return the prior's compiled form, or None if it has none."""
+    """Return the prior's closed form, or None if it has none."""
     given = prior.get("kwargs", {})
     if (
         "transform" in prior
@@ -149,7 +164,7 @@ def standard_prior(prior: PriorData) -> StandardPrior | None:
         or any(isinstance(value, dict) for value in given.values())
     ):
         return None
-    for form in _FAMILIES.get(prior["dist"], []):
+    for form in _FORMS.get(prior["dist"], []):
         try:
             _SIGNATURES[form].bind(**given)
         except TypeError:
@@ -161,7 +176,7 @@ def standard_prior(prior: PriorData) -> StandardPrior | None:
 
 @dataclass(frozen=True, eq=False)
 class Parameter:
-    """A number or an array of them.
+    """One named parameter of a model: a number or an array, with its range and its prior.
 
     Entries outside `allowed` are zero. With neither `prior` nor `fixed` it is flat over its whole
     range, as for maximum likelihood. An estimate below `negligible` is zero, if it may be.
@@ -183,15 +198,20 @@ class Parameter:
         coords: Mapping[str, Sized] = {},
         domain: Domain | None = None,
     ) -> Self:
-        """Return a parameter that may use all its entries; `DOMAINS` has the usual ranges."""
-        return cls(
-            name, dims, np.full([len(coords[d]) for d in dims], True), domain or DOMAINS[name]
-        )
+        """Return a parameter that may use all its entries; by default, with the range of its name."""
+        allowed = np.full([len(coords[dim]) for dim in dims], True)
+        return cls(name, dims, allowed, domain or known_domains()[name])
 
     @property
     def shape(self) -> tuple[int, ...]:
         """The lengths of its dimensions."""
         return self.allowed.shape
+
+    @property
+    def fixed_value(self) -> np.ndarray:
+        """The fixed value in the parameter's shape, with zeros where entries are not allowed."""
+        assert self.fixed is not None
+        return np.asarray(self.fixed * self.allowed)
 
     @property
     def natural_name(self) -> str:
@@ -204,7 +224,7 @@ class Parameter:
         found = standard_prior(self.prior or {"dist": "Uniform"})
         if found is None:
             return None
-        _, lower, upper, _ = self.domain
+        lower, upper = self.domain.lower, self.domain.upper
         if self.prior:
             lower, upper = np.maximum(lower, found.lower), np.minimum(upper, found.upper)
         return found._replace(lower=lower, upper=upper)
@@ -213,7 +233,7 @@ class Parameter:
     def is_truncated(self) -> bool:
         """Whether the prior as given reaches outside the parameter's range."""
         whole = None if self.prior is None else standard_prior(self.prior)
-        _, lower, upper, _ = self.domain
+        lower, upper = self.domain.lower, self.domain.upper
         return whole is not None and bool(np.any((whole.lower < lower) | (whole.upper > upper)))
 
     @property
@@ -233,7 +253,7 @@ class Parameter:
         """
         return self.power_at_zero < 1
 
-    def entries(self, value: Any) -> list[float]:
+    def entries(self, value: ArrayLike) -> list[float]:
         """Return a number, or an array of the parameter's shape, for each allowed entry."""
         if not self.dims:
             return [float(value)]

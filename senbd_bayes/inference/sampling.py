@@ -1,26 +1,287 @@
-"""The progress bar of all long work.
+"""Drawing from a posterior with nutpie's NUTS, and whether the draws can be trusted."""
 
-nutpie's own way in, `compile_pymc_model`, compiles for seconds in every process and for every
-model structure. Its model class only needs two C functions, so it is handed those directly.
-"""
-
-import math
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from numbers import Real
-from types import SimpleNamespace
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Literal, NamedTuple, Protocol
 
-import numba
 import numpy as np
 
-from senbd_bayes.backend.jit import DOUBLES, c_callable, call_address
+from senbd_bayes.aliases import Options, Values
 from senbd_bayes.backend.log_density import LogDensity
+from senbd_bayes.backend.nutpie_model import nutpie_model, read_trace
 from senbd_bayes.core.arguments import check_count
 from senbd_bayes.core.threads import available_cores, keep_freed_memory, one_blas_thread
-from senbd_bayes.inference.diagnostics import MAX_DIVERGENT_SHARE
-from senbd_bayes.inference.optimiser import MANY_COORDINATES, approach, maximise
+from senbd_bayes.errors import Message, argument
+from senbd_bayes.inference.optimiser import MANY_COORDINATES, Maximum, approach, maximise
+
+if TYPE_CHECKING:
+    from nutpie import ChainProgress
+
+# What a density is for: the posterior with its Jacobian, its mode without, or the likelihood alone.
+type Goal = Literal["sample", "mode", "likelihood"]
+
+MAX_R_HAT = 1.01
+MIN_ESS = 400
+MAX_DIVERGENT_SHARE = 0.001
+
+_DEFAULTS = {"draws": 1000, "tune": 500, "chains": 4}
+_MINIMA = {"draws": 4, "tune": 1, "chains": 1, "cores": 1, "maxdepth": 1}
+_USUAL_ACCEPT, _CAREFUL_ACCEPT = 0.85, 0.98
+# So much data makes the posterior of a few parameters nearly normal, where longer steps pay.
+_BOLD_ACCEPT, _MUCH_DATA, _FEW_COORDINATES = 0.75, 1000, 6
+_DIFFERENCE, _REACH = 1e-6, 50.0
+# With more coordinates, finding the mode and its curvature would take longer than tuning does.
+_MOST_CURVED = 250
+# A chain starts no lower than this below the mode, in log density. About 1 is usual.
+_DROP_A_COORDINATE, _MOST_HALVINGS = 25.0, 10
+# Shorter runs end before a bar could be read.
+_QUIET_SECONDS = 0.5
+# nutpie's statistics that are kept, under the names that ArviZ looks for.
+_STATISTICS = {
+    "diverging": "diverging",
+    "energy": "energy",
+    "logp": "lp",
+    "depth": "tree_depth",
+    "maxdepth_reached": "reached_max_treedepth",
+    "n_steps": "n_steps",
+    "step_size": "step_size",
+    "mean_tree_accept": "acceptance_rate",
+}
+_ELSEWHERE = "use pm.sample on model.pymc_model"
+# nutpie's options that cannot work here, with what to do instead.
+_REFUSED = {
+    "seed": "use random_seed",
+    **dict.fromkeys(["progress", "progress_bar", "progress_callback"], "use progressbar"),
+    **dict.fromkeys(["blocking", "return_raw_trace", "save_warmup"], _ELSEWHERE),
+    **dict.fromkeys(["zarr_store", "nuts_sampler", "compiled_model"], _ELSEWHERE),
+}
+# nutpie takes the options whose names begin with these, but nothing comes of them here.
+_IDLE = {
+    "store_": "the sampler moves in coordinates of its own, which a fit does not keep. To store "
+    f"those of PyMC, {_ELSEWHERE}",
+    "progress_": "the progress bar is not nutpie's. Use progressbar",
+    "init_mean": f"chains start around the mode. To choose the starts, {_ELSEWHERE}",
+    **dict.fromkeys(["num_draws", "num_tune", "num_chains"], "use draws, tune and chains"),
+}
+
+
+class Parameterization(Protocol):
+    """A model's density in the coordinates that a sampler or a search moves in, by either route."""
+
+    log_density: LogDensity
+
+    def starts(self) -> list[np.ndarray]:
+        """Return rough guesses, as points."""
+
+    def sampled(self, points: np.ndarray) -> Values:
+        """Return the model's parameters by name, with a row for each point."""
+
+    def maximum(self) -> Maximum:
+        """Return the highest peak."""
+
+
+class Sample(NamedTuple):
+    """Parameters with a row for each draw, the sampler's statistics on (chain, draw), settings."""
+
+    sampled: Values
+    statistics: dict[str, np.ndarray]
+    settings: Options
+
+
+@one_blas_thread()
+def draw_posterior(
+    build: Callable[[], Parameterization],
+    seed: int,
+    options: Mapping[str, object],
+    progress: str | None,
+) -> Sample:
+    """Run NUTS; unless `target_accept` is given, run it again with smaller steps if it diverges.
+
+    `build` may take long, and is called once the options have been checked. `progress` labels the
+    bar, if there is to be one.
+    """
+    users = _DEFAULTS | checked_options(options)
+    settings = {name: users.pop(name) for name in _DEFAULTS}
+    keep_freed_memory()
+    posterior = build()
+    density, guesses = posterior.log_density, posterior.starts()[::2]
+    size = guesses[0].size
+    if "target_accept" in users:
+        accepts = [users.pop("target_accept")]
+    elif density.cells >= _MUCH_DATA and size <= _FEW_COORDINATES:
+        accepts = [_BOLD_ACCEPT, _CAREFUL_ACCEPT]
+    else:
+        accepts = [_USUAL_ACCEPT, _CAREFUL_ACCEPT]
+    ours = {
+        "seed": seed,
+        "cores": users.pop("cores", None) or min(settings["chains"], available_cores()),
+        # Estimating the correlations of many coordinates costs more than it gains.
+        "adaptation": "low_rank" if size <= MANY_COORDINATES else "diag",
+    }
+    if (ours | users)["adaptation"] == "low_rank":
+        # nutpie's own cutoff of 2 leaves moderate correlations in place.
+        ours["mass_matrix_eigval_cutoff"] = 1.2
+    start = _chain_starts(density, guesses)
+    for accept in accepts:
+        settings["target_accept"] = accept
+        points, statistics = _run_nuts(density, size, start, settings | ours, users, progress)
+        if statistics["diverging"].mean() <= MAX_DIVERGENT_SHARE:
+            break
+    sampled = posterior.sampled(points.reshape(-1, size))
+    return Sample(sampled, statistics, settings | {"random_seed": seed})
+
+
+def checked_options(options: Mapping[str, object]) -> Options:
+    """Refuse options that cannot work, and warn of those that have no effect and leave them out."""
+    kept: Options = {name: value for name, value in options.items() if value is not None}
+    refused = [name for name in kept if name in _REFUSED]
+    if refused:
+        raise ValueError(
+            Message(
+                "sampler_option_refused",
+                "{name} cannot be passed on to nutpie:",
+                "{instead}.",
+                name=refused[0],
+                instead=_REFUSED[refused[0]],
+            )
+        )
+    for name, minimum in _MINIMA.items():
+        if name in kept or (name in options and name in _DEFAULTS):
+            kept[name] = check_count(name, options[name], minimum)
+    accept = kept.get("target_accept", _USUAL_ACCEPT)
+    if not (isinstance(accept, Real) and 0 < float(accept) < 1):
+        raise ValueError(
+            Message(
+                "target_accept_out_of_range",
+                "target_accept must lie between 0 and 1, not {value!r}.",
+                value=accept,
+            )
+        )
+    if kept.pop("sampler", "nuts") != "nuts" or kept.get("adaptation") == "flow":
+        raise ValueError(
+            Message(
+                "other_sampler",
+                "For another sampler, or for adaptation='flow',",
+                "{instead}.",
+                instead=_ELSEWHERE,
+            )
+        )
+    for prefix, reason in _IDLE.items():
+        for name in [name for name in kept if name.startswith(prefix)]:
+            if kept.pop(name) is not False:
+                message = Message(
+                    "sampler_option_idle",
+                    "{name} has no effect:",
+                    "{reason}.",
+                    name=name,
+                    reason=reason,
+                )
+                warnings.warn(message, stacklevel=3)
+    return kept
+
+
+def _chain_starts(density: LogDensity, guesses: list[np.ndarray]) -> Callable[[int], np.ndarray]:
+    """Return the function from a chain's seed to its first point, which lies around the mode.
+
+    A chain that starts thousands of standard deviations out can tune itself to the way in and
+    never recover.
+    """
+    centre, axes = _mode_and_axes(density, guesses)
+    lowest = density(centre)[0] - _DROP_A_COORDINATE * centre.size
+
+    def start(chain_seed: int) -> np.ndarray:
+        # Wider than the posterior, as R-hat needs.
+        offsets = np.random.default_rng(chain_seed).uniform(-2.5, 2.5, centre.size)
+        step = axes @ offsets if axes.ndim == 2 else axes * offsets
+        # A straight step can leave a narrow curved ridge far behind.
+        for _ in range(_MOST_HALVINGS):
+            if density(centre + step)[0] >= lowest:
+                break
+            step /= 2
+        return centre + step
+
+    return start
+
+
+def _mode_and_axes(density: LogDensity, guesses: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mode, and its principal axes at one standard deviation but no longer than 1.
+
+    A large model gets a point part of the way up, and a length for each coordinate.
+    """
+    first = guesses[0]
+    lower, upper = first - _REACH, first + _REACH
+    if first.size > _MOST_CURVED:
+        return approach(density, first, lower, upper, steps=60).point, np.full(first.size, 0.1)
+    mode = maximise(density, guesses, lower, upper).point
+    steps = _DIFFERENCE * np.eye(mode.size)
+    changes = np.array([density(mode - step)[1] - density(mode + step)[1] for step in steps])
+    curvatures, axes = np.linalg.eigh(np.nan_to_num(changes + changes.T) / (4 * _DIFFERENCE))
+    return mode, axes / np.sqrt(np.maximum(curvatures, 1))
+
+
+def _run_nuts(
+    density: LogDensity,
+    size: int,
+    start: Callable[[int], np.ndarray],
+    ours: Options,
+    users: Options,
+    progress: str | None,
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Return the points after tuning, and the sampler's statistics on (chain, draw).
+
+    nutpie gets our options, and those of the user's that only it can judge.
+    """
+    import nutpie
+
+    finished = 0
+
+    def count_draws(chains: "list[ChainProgress]") -> None:
+        nonlocal finished
+        finished = sum(chain.finished_draws for chain in chains)
+
+    model = nutpie_model(density, size, start)
+    try:
+        running = nutpie.sample(
+            model,
+            progress_bar=False,
+            progress_callback=count_draws if progress else None,
+            blocking=False,
+            return_raw_trace=True,
+            **ours | users,
+        )
+    except (AttributeError, TypeError, OverflowError, ValueError) as error:
+        if not users:
+            raise
+        raise ValueError(
+            Message(
+                "sampler_option_unknown",
+                "nutpie does not take one of the options {given}: {reason}.",
+                "See help(nutpie.sample).",
+                given=", ".join(f"{name}={value!r}" for name, value in users.items()),
+                reason=str(error),
+            )
+        ) from error
+    try:
+        trace = _wait(running.wait, _QUIET_SECONDS)
+        if trace is None:
+            with progress_bar(progress, ours["chains"] * (ours["tune"] + ours["draws"])) as show:
+                while (trace := _wait(running.wait, 0.1)) is None:
+                    show(finished)
+    except KeyboardInterrupt:
+        running.cancel()
+        raise
+    points, statistics = read_trace(trace, ours["tune"], list(_STATISTICS))
+    return points, {_STATISTICS[name]: values for name, values in statistics.items()}
+
+
+def _wait(wait: Callable[..., object], seconds: float) -> object:
+    """Return the sampler's trace, or None if it has not finished within so many seconds."""
+    try:
+        return wait(timeout=seconds)
+    except TimeoutError:
+        return None
 
 
 @contextmanager
@@ -46,262 +307,99 @@ def progress_bar(label: str | None, total: int) -> Iterator[Callable[[int], None
         bar.update(task, completed=total)
 
 
-_SIZE = numba.types.uint64
-_DIFFERENCE, _REACH = 1e-6, 50.0
-# With more coordinates, finding the mode and its curvature would take longer than tuning does.
-_MOST_CURVED = 250
-# A chain starts no lower than this below the mode, in log density. About 1 is usual.
-_DROP_A_COORDINATE, _MOST_HALVINGS = 25.0, 10
-# Shorter runs end before a bar could be read.
-_QUIET_SECONDS = 0.5
-# nutpie's statistics that are kept, under the names that ArviZ looks for.
-_STATISTICS = {
-    "diverging": "diverging",
-    "energy": "energy",
-    "logp": "lp",
-    "depth": "tree_depth",
-    "maxdepth_reached": "reached_max_treedepth",
-    "n_steps": "n_steps",
-    "step_size": "step_size",
-    "mean_tree_accept": "acceptance_rate",
-}
+# ---- Diagnostics
 
 
-class Chains(NamedTuple):
-    """Points on (chain, draw, coordinate), and the sampler's statistics on (chain, draw)."""
+class Diagnostics(NamedTuple):
+    """The worst convergence figures over a fit's parameters, as ArviZ's summary gives them.
 
-    points: np.ndarray
-    statistics: dict[str, np.ndarray]
-
-
-@c_callable(numba.types.int64(_SIZE, DOUBLES, DOUBLES, DOUBLES, DOUBLES))
-def _density_address(size: int, point: Any, gradient: Any, value: Any, data: Any) -> int:
-    """Call the target whose address leads `data`; a positive result means a divergence."""
-    slopes, rest = numba.carray(gradient, size), numba.carray(data, 2)[1:]
-    value[0] = check = call_address(int(data[0]), numba.carray(point, size), slopes, rest)
-    for slope in slopes:
-        check += slope
-    return 0 if math.isfinite(check) else 4
-
-
-@c_callable(numba.types.int64(_SIZE, _SIZE, DOUBLES, DOUBLES, DOUBLES))
-def _copy_address(size: int, expanded: int, point: Any, out: Any, data: Any) -> int:
-    for k in range(size):
-        out[k] = point[k]
-    return 0
-
-
-def _nutpie_model(target: LogDensity, size: int, start: Callable[[int], np.ndarray]) -> Any:
-    from nutpie.compile_pymc import CompiledPyMCModel
-
-    return CompiledPyMCModel(
-        dims={},
-        compiled_logp_func=SimpleNamespace(address=_density_address()),
-        compiled_expand_func=SimpleNamespace(address=_copy_address()),
-        initial_point_func=start,
-        shared_data={},
-        shared_var_keys={},
-        user_data=np.append(float(target.address), target.data),
-        n_expanded=size,
-        shape_info=(["point"], [slice(0, size)], [(size,)]),
-        logp_func=target,
-        expand_func=None,
-        _n_dim=size,
-        _shapes={"point": (size,)},
-        _coords={},
-    )
-
-
-def _scatter(target: LogDensity, guesses: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """Return the mode, and its principal axes at one standard deviation but no longer than 1.
-
-    A chain that starts thousands of standard deviations out can tune itself to the way in and
-    never recover. A large model gets a point part of the way up, and a length for each coordinate.
+    Attributes
+    ----------
+    r_hat : float
+        The largest rank-normalised R-hat; NaN with one chain.
+    ess_bulk, ess_tail : float
+        The smallest effective sample sizes.
+    divergences, draws : int
+        Divergent draws, and all draws.
     """
-    box = guesses[0] - _REACH, guesses[0] + _REACH
-    if guesses[0].size > _MOST_CURVED:
-        return approach(target, guesses[0], *box, steps=60).point, np.full(guesses[0].size, 0.1)
-    mode = maximise(target, guesses, *box).point
-    steps = _DIFFERENCE * np.eye(mode.size)
-    slopes = np.array([target(mode - step)[1] - target(mode + step)[1] for step in steps])
-    curvatures, axes = np.linalg.eigh(np.nan_to_num(slopes + slopes.T) / (4 * _DIFFERENCE))
-    return mode, axes / np.sqrt(np.maximum(curvatures, 1))
+
+    r_hat: float
+    ess_bulk: float
+    ess_tail: float
+    divergences: int
+    draws: int
+
+    @property
+    def problems(self) -> list[Message]:
+        """A sentence, with its remedy, for each figure that falls short."""
+        found, ess = [], min(self.ess_bulk, self.ess_tail)
+        if self.divergences > MAX_DIVERGENT_SHARE * self.draws:
+            found.append(
+                Message(
+                    "divergences",
+                    "{divergences} of {draws} draws diverged, so the posterior may be biased.",
+                    "Try {careful}, or tighter priors.",
+                    divergences=self.divergences,
+                    draws=self.draws,
+                    careful=argument("target_accept", 0.99),
+                )
+            )
+        if self.r_hat > MAX_R_HAT:
+            found.append(
+                Message(
+                    "chains_disagree",
+                    "The chains disagree (R-hat {r_hat:.4f}, above {limit}).",
+                    "Try more tune and draws, or fix a parameter that the data does not determine.",
+                    r_hat=self.r_hat,
+                    limit=MAX_R_HAT,
+                )
+            )
+        if not ess >= MIN_ESS:
+            found.append(
+                Message(
+                    "few_effective_draws",
+                    "The effective sample size is only {ess:.0f}, under {limit}, so intervals are "
+                    "imprecise.",
+                    "Try more draws.",
+                    ess=ess,
+                    limit=MIN_ESS,
+                )
+            )
+        return found
 
 
-def run_nuts(
-    target: LogDensity,
-    guesses: list[np.ndarray],
-    *,
-    draws: int,
-    tune: int,
-    chains: int,
-    seed: int,
-    progress: str | None,
-    unchecked: Mapping[str, Any],
-    **options: Any,
-) -> Chains:
-    """Sample from around the mode found from `guesses`; `progress` labels the bar, if any.
+def diagnose(parameters: Iterable[np.ndarray], diverging: np.ndarray) -> Diagnostics:
+    """Summarise arrays on (chain, draw, ...), given which draws diverged."""
+    from arviz_base import rcParams
+    from arviz_stats.base import array_stats
 
-    nutpie gets `options`, and the user's own that only it can judge, which are `unchecked`.
-    """
-    import nutpie
-
-    centre, axes = _scatter(target, guesses)
-    lowest = target(centre)[0] - _DROP_A_COORDINATE * centre.size
-
-    def start(chain_seed: int) -> np.ndarray:
-        # Wider than the posterior, as R-hat needs.
-        offsets = np.random.default_rng(chain_seed).uniform(-2.5, 2.5, centre.size)
-        step = axes @ offsets if axes.ndim == 2 else axes * offsets
-        # A straight step can leave a narrow curved ridge far behind.
-        for _ in range(_MOST_HALVINGS):
-            if target(centre + step)[0] >= lowest:
-                break
-            step /= 2
-        return centre + step
-
-    finished = [0]
-
-    def note(states: Any) -> None:
-        finished[0] = sum(state.finished_draws for state in states)
-
-    model = _nutpie_model(target, centre.size, start)
-    try:
-        running = nutpie.sample(
-            model,
-            draws=draws,
-            tune=tune,
-            chains=chains,
-            seed=seed,
-            progress_bar=False,
-            progress_callback=note if progress else None,
-            blocking=False,
-            return_raw_trace=True,
-            **options | dict(unchecked),
-        )
-    except (AttributeError, TypeError, OverflowError, ValueError) as error:
-        if not unchecked:
-            raise
-        given = ", ".join(f"{name}={value!r}" for name, value in unchecked.items())
-        raise ValueError(
-            f"nutpie does not take one of the options {given}: {error}. See help(nutpie.sample)."
-        ) from error
-    try:
-        trace = _wait(running, _QUIET_SECONDS)
-        if trace is None:
-            with progress_bar(progress, chains * (tune + draws)) as show:
-                while (trace := _wait(running, 0.1)) is None:
-                    show(finished[0])
-    except KeyboardInterrupt:
-        running.cancel()
-        raise
-    points, statistics = trace.get_arrow_trace()
-    return Chains(
-        _column(points, "point", tune).reshape(chains, draws, centre.size),
-        {name: _column(statistics, source, tune) for source, name in _STATISTICS.items()},
-    )
+    entries = _varying_entries(parameters, diverging.shape)
+    bulk = tail = 0.0
+    if len(entries):
+        with np.errstate(divide="ignore", invalid="ignore"):
+            bulk = array_stats.ess(entries).min()
+            tail = array_stats.ess(entries, method="tail", prob=rcParams["stats.ci_prob"]).min()
+    r_hat = _worst_r_hat(entries)
+    return Diagnostics(r_hat, float(bulk), float(tail), int(diverging.sum()), diverging.size)
 
 
-def _wait(running: Any, seconds: float) -> Any:
-    try:
-        return running.wait(timeout=seconds)
-    except TimeoutError:
-        return None
+def chains_disagree(parameters: Iterable[np.ndarray], shape: tuple[int, ...]) -> bool:
+    """Return whether R-hat is too high for a run among many, some of which pass 1.01 by chance."""
+    return _worst_r_hat(_varying_entries(parameters, shape)) > 1.05
 
 
-def _column(batches: list[Any], name: str, tune: int) -> np.ndarray:
-    import pyarrow
-
-    columns = [pyarrow.array(batch.column(name))[tune:] for batch in batches]
-    flat = [column.flatten() if hasattr(column, "flatten") else column for column in columns]
-    return np.stack([column.to_numpy(zero_copy_only=False) for column in flat])
+def _varying_entries(parameters: Iterable[np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
+    """Return the entries on (entry, chain, draw), passing over those that are held constant."""
+    draws = np.concatenate([array.reshape(*shape, -1) for array in parameters], axis=2)
+    return np.moveaxis(draws[..., np.ptp(draws, axis=(0, 1)) > 0], 2, 0)
 
 
-_DEFAULTS = {"draws": 1000, "tune": 500, "chains": 4}
-_USUAL_ACCEPT, _CAREFUL_ACCEPT = 0.85, 0.98
-# So much data makes the posterior of a few parameters nearly normal, where longer steps pay.
-_BOLD_ACCEPT, _MUCH_DATA, _FEW_COORDINATES = 0.75, 1000, 6
-_ELSEWHERE = "use pm.sample on model.pymc_model"
-_REFUSED = {
-    "seed": "use random_seed",
-    **dict.fromkeys(["progress", "progress_bar", "progress_callback"], "use progressbar"),
-    **dict.fromkeys(["blocking", "return_raw_trace", "save_warmup"], _ELSEWHERE),
-    **dict.fromkeys(["zarr_store", "nuts_sampler", "compiled_model"], _ELSEWHERE),
-}
-# nutpie takes these, but nothing comes of them here.
-_IDLE = {
-    "store_": "the sampler moves in coordinates of its own, which a fit does not keep. To store "
-    f"those of PyMC, {_ELSEWHERE}",
-    "progress_": "the progress bar is not nutpie's. Use progressbar",
-    "init_mean": f"chains start around the mode. To choose the starts, {_ELSEWHERE}",
-    ("num_draws", "num_tune", "num_chains"): "use draws, tune and chains",
-}
+def _worst_r_hat(entries: np.ndarray) -> float:
+    from arviz_stats.base import array_stats
 
-
-class Posterior(Protocol):
-    """A density in unbounded coordinates, by either route."""
-
-    target: LogDensity
-
-    def starts(self) -> list[np.ndarray]:
-        """Return rough guesses."""
-
-    def sampled(self, points: np.ndarray) -> dict[str, np.ndarray]:
-        """Return the named values, with a row for each point."""
-
-
-class Sample(NamedTuple):
-    """Stated values with a row per draw, and the sampler's statistics on (chain, draw)."""
-
-    sampled: dict[str, np.ndarray]
-    statistics: dict[str, np.ndarray]
-    settings: dict[str, Any]
-
-
-def checked_options(options: Mapping[str, Any]) -> dict[str, Any]:
-    """Refuse what cannot work, and warn of what would have no effect and leave it out."""
-    kept = {name: value for name, value in options.items() if value is not None}
-    for name in kept.keys() & _REFUSED:
-        raise ValueError(f"{name} cannot be passed on to nutpie: {_REFUSED[name]}.")
-    for name, minimum in {"draws": 4, "tune": 1, "chains": 1, "cores": 1, "maxdepth": 1}.items():
-        if name in options and (name in kept or name in _DEFAULTS):
-            kept[name] = check_count(name, options[name], minimum)
-    if not (isinstance(accept := kept.get("target_accept", 0.5), Real) and 0 < float(accept) < 1):
-        raise ValueError(f"target_accept must lie between 0 and 1, not {accept!r}.")
-    if kept.pop("sampler", "nuts") != "nuts" or kept.get("adaptation") == "flow":
-        raise ValueError(f"For another sampler, or for adaptation='flow', {_ELSEWHERE}.")
-    for start, reason in _IDLE.items():
-        for name in [name for name in kept if name.startswith(start)]:  # type: ignore[arg-type]
-            if kept.pop(name) is not False:
-                warnings.warn(f"{name} has no effect: {reason}.", stacklevel=3)
-    return kept
-
-
-@one_blas_thread()
-def draw_posterior(
-    posterior: Callable[[], Posterior], seed: int, options: Mapping[str, Any], progress: str | None
-) -> Sample:
-    """Run NUTS; unless `target_accept` is given, run it again with smaller steps if it diverges."""
-    options = _DEFAULTS | checked_options(options)
-    settings: dict[str, Any] = {name: options.pop(name) for name in _DEFAULTS}
-    keep_freed_memory()
-    space = posterior()
-    guesses = space.starts()[::2]
-    size = guesses[0].size
-    normal = space.target.cells >= _MUCH_DATA and size <= _FEW_COORDINATES
-    accepts = [_BOLD_ACCEPT if normal else _USUAL_ACCEPT, _CAREFUL_ACCEPT]
-    accepts = [options.pop("target_accept")] if "target_accept" in options else accepts
-    cores = options.pop("cores", None) or min(settings["chains"], available_cores())
-    # Estimating the correlations of many coordinates costs more than it gains.
-    ours: dict[str, Any] = {"adaptation": "low_rank" if size <= MANY_COORDINATES else "diag"}
-    if (ours | options)["adaptation"] == "low_rank":
-        # nutpie's own cutoff of 2 leaves moderate correlations in place.
-        ours["mass_matrix_eigval_cutoff"] = 1.2
-    ours |= {"cores": cores, "seed": seed, "progress": progress}
-    for accept in accepts:
-        settings["target_accept"] = accept
-        points, statistics = run_nuts(space.target, guesses, unchecked=options, **settings, **ours)
-        if statistics["diverging"].mean() <= MAX_DIVERGENT_SHARE:
-            break
-    sampled = space.sampled(points.reshape(-1, size))
-    return Sample(sampled, statistics, settings | {"random_seed": seed})
+    if not len(entries):  # Nothing moved at all.
+        return np.inf
+    if entries.shape[1] == 1:
+        return np.nan
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return float(array_stats.rhat(entries).max())

@@ -1,1 +1,1 @@
-"""The PyMC layer: the scan, priors, model classes and fits."""
+"""The model classes, with a file for each kind. The paper's own is in `series.py`."""

@@ -1,142 +1,40 @@
-"""All that code after a fit may know of a model of event times."""
+"""The models of event times: SE-NBD and the Hawkes process in continuous time."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from senbd_bayes.aliases import Values
+from senbd_bayes.aliases import (
+    ArrayModule,
+    Json,
+    PriorsLike,
+    TableLike,
+    TensorLike,
+    Tensors,
+    Values,
+)
 from senbd_bayes.core.arguments import NOT_NEGATIVE, POSITIVE
-from senbd_bayes.core.events import excess_at, score_draws
-from senbd_bayes.core.kernels import NEGLIGIBLE
-from senbd_bayes.data.counts import time_coordinate
+from senbd_bayes.core.events import score_draws, sum_over_events
+from senbd_bayes.core.kernels import NEGLIGIBLE, ExponentialSum
 from senbd_bayes.data.events import EventData, as_event_data
 from senbd_bayes.data.time_index import format_period, plain_times
-from senbd_bayes.errors import DataError
+from senbd_bayes.errors import DataError, Message
 from senbd_bayes.fits.draws import median_and_interval
-from senbd_bayes.fits.spec import ModelSpec, rows_in
-from senbd_bayes.inference.coordinates import Coordinates
+from senbd_bayes.fits.spec import rows_in
 from senbd_bayes.inference.parameters import Parameter, prior_data
-from senbd_bayes.models.estimate import Bound
+from senbd_bayes.inference.reparameterization import Reparameterization
+from senbd_bayes.models.fitting import with_priors
 from senbd_bayes.models.model import Model
-from senbd_bayes.models.priors import Choice
-from senbd_bayes.models.spec import BuiltInSpec
+from senbd_bayes.models.priors import Choice, PriorChoices
+from senbd_bayes.models.spec import Bound, BuiltInSpec, Mode, saved_priors
 
-NAMES = ("theta0", "nu", "tau", "omega")
-_VALUES_A_STRETCH = 4_000_000
-# After so many time constants, under 1e-26 of a cluster is remembered.
-_FORGOTTEN = 60
-
-
-class EventDefinition(ModelSpec):
-    """A model whose intensity is ``theta0 + nu / tau * (sum of the faded sizes)``.
-
-    If `clustered`, the events at one time arrive together; if not, separately.
-    """
-
-    counts_name = "events"
-    data: EventData
-    clustered: bool
-    interpreted = "How soon events follow"
-
-    @property
-    def subject(self) -> str:
-        """The number of events."""
-        return f"{self.data.total:,} events"
-
-    def horizon_words(self, horizon: Any) -> str:
-        """Give the window's length with its unit."""
-        length, unit = self.data.length_of(horizon), self.data.unit
-        if length == 1:
-            return f"the next {unit[:-1] if unit else 'unit of time'}"
-        return f"the next {length:,g} {unit or 'units of time'}"
-
-    def interpret(self, named: Mapping[str, np.ndarray]) -> list[str]:
-        """Give tau with its unit."""
-        median, lower, upper = (f"{end:.3g}" for end in median_and_interval(named["tau"], 0.9))
-        return [
-            f"The mean delay from an event to one that follows it, tau, is {median} "
-            f"{self.data.unit or 'units of time'} (90% interval {lower} to {upper})."
-        ]
-
-    @property
-    def data_line(self) -> str:
-        """Which events the model describes."""
-        return str(self.data)
-
-    @property
-    def terms_index(self) -> pd.Index:
-        """The times of the clusters."""
-        return self.data.times
-
-    def observed_data(self) -> xr.Dataset:
-        """Return the number of events at each time."""
-        sizes = "time", self.data.sizes.astype(np.int64)
-        return xr.Dataset({self.counts_name: sizes}, time_coordinate(self.data.times))
-
-    def binned(self) -> pd.Series:
-        """Return the events as counts of equal periods, for what judges counts alone."""
-        return self.data.binned()
-
-    def table(self, sampled: Values) -> np.ndarray:
-        """Return a row of theta0, nu, tau and omega for each draw."""
-        absent = np.zeros(rows_in(sampled))
-        return np.stack([sampled.get(name, absent) for name in NAMES], axis=1, dtype=float)
-
-    def log_likelihood_blocks(self, sampled: Values) -> Iterator[np.ndarray]:
-        """Yield a term for each cluster; the last also covers the time after it."""
-        data, table = self.data, self.table(sampled)
-        memories, step = np.zeros(len(table)), max(_VALUES_A_STRETCH // len(table), 8)
-        for start in range(0, len(data.times), step):
-            part = slice(start, start + step)
-            tail = data.tail if part.stop >= len(data.times) else 0.0
-            waits, sizes = data.waits[part], data.sizes[part]
-            yield score_draws(waits, sizes, tail, self.clustered, table, memories)
-
-    def expected_by(self, parameters: np.ndarray, elapsed: np.ndarray) -> np.ndarray:
-        """Integrate the intensity up to increasing times since the start, at a row of `table`."""
-        (theta0, nu, tau, _), data = parameters, self.data
-        to_come = tau * excess_at(data.elapsed, data.sizes, elapsed, nu, tau)
-        return theta0 * elapsed + nu * data.events_before(elapsed) - to_come
-
-    def remembered(self, sampled: Values) -> np.ndarray:
-        """Return each draw's sum of the sizes, as faded at the end."""
-        ages, sizes = self.data.duration - self.data.elapsed[::-1], self.data.sizes[::-1]
-        recent = zip(
-            sampled["tau"], np.searchsorted(ages, _FORGOTTEN * sampled["tau"]), strict=True
-        )
-        return np.array([np.sum(sizes[:n] * np.exp(-ages[:n] / tau)) for tau, n in recent])
-
-    def difference_from(self, other: ModelSpec) -> str | None:
-        """Require the same events, window and unit."""
-        if not isinstance(other, EventDefinition):
-            return "only one is a model of event times. Compare each with models of its own kind"
-        mine, theirs = self.data, other.data
-        if not (mine.times.equals(theirs.times) and np.array_equal(mine.sizes, theirs.sizes)):
-            return "their events differ. Fit both to the same times and sizes"
-        if not mine.window.equals(theirs.window):
-            return "their windows differ. Give both the same start and end"
-        if mine.unit != theirs.unit:
-            return f"one has time in {mine.unit} and one in {theirs.unit}. Give both the same unit"
-        return None
-
-    def mismatch_with(self, other: ModelSpec) -> str | None:
-        """Require one reading of simultaneous events."""
-        mine, differs = self.data, getattr(other, "clustered", None) != self.clustered
-        if differs and (shared := mine.sizes > 1).any():
-            return (
-                f"several events fall at {format_period(mine.times[shared.argmax()])} "
-                f"({shared.sum():,} such time{'s' * int(shared.sum() > 1)} in all), through ties "
-                "or sizes. SE-NBD scores them as one cluster and Hawkes as separate events, so "
-                "their densities are in different units. Judge each with check, or compare models "
-                "of the counts from bin_events"
-            )
-        return None
-
+if TYPE_CHECKING:
+    from senbd_bayes.models.graph import Graph
 
 _DOMAINS = {"theta0": POSITIVE, "nu": NOT_NEGATIVE, "tau": POSITIVE, "omega": NOT_NEGATIVE}
 _NO_EXCITATION = "no excitation. Past events do not raise the rate of later ones."
@@ -146,29 +44,24 @@ _ENDLESS_MEMORY = (
     "the counts from bin_events, with a covariate."
 )
 _NO_CLUSTERS = "no overdispersion. Events come one at a time, as in the Hawkes process."
+_VALUES_A_STRETCH = 4_000_000
+# After so many time constants, under 1e-26 of a cluster is remembered.
+_FORGOTTEN = 60
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class EventSpec(BuiltInSpec, EventDefinition):
-    """Continuous-time SE-NBD if `clustered`, and else the Hawkes process."""
+class EventSpec(BuiltInSpec):
+    """Events whose intensity is ``theta0 + nu * (the kernel's sum over the earlier events)``.
+
+    If `clustered`, the events at one time arrive together, as in SE-NBD. If not, they arrive
+    separately, as in the Hawkes process.
+    """
 
     data: EventData
     clustered: bool
 
-    @property
-    def coords(self) -> dict[str, pd.Index]:
-        """The times of the clusters."""
-        return {"time": self.data.times}
-
-    @property
-    def graph_coords(self) -> dict[str, pd.Index]:
-        """The same as labels that nutpie can hold."""
-        return {"time": pd.Index(plain_times(self.data.times))}
-
-    @cached_property
-    def natural(self) -> list[Parameter]:
-        """The baseline, the branching ratio, the time constant and perhaps the overdispersion."""
-        return [Parameter.of(name, domain=_DOMAINS[name]) for name in NAMES[: 3 + self.clustered]]
+    observed_name = "events"
+    interpretation_title = "How soon events follow"
 
     def default_priors(self) -> dict[str, Choice]:
         """Return weak priors that are free of the unit of time."""
@@ -181,6 +74,40 @@ class EventSpec(BuiltInSpec, EventDefinition):
             "omega": prior_data("HalfCauchy", beta=data.sizes.mean()),
         }
 
+    def define(self, graph: "Graph") -> None:
+        """Write the PyMC model. Its scan is in `distributions/events.py`."""
+        from senbd_bayes.distributions.events import add_events
+
+        graph.add_priors()
+        add_events(self.data, self.clustered, [graph.values[name] for name in _DOMAINS])
+
+    # ---- Its values
+
+    @cached_property
+    def natural(self) -> list[Parameter]:
+        """The baseline, the branching ratio, the time constant and perhaps the overdispersion."""
+        names = [name for name in _DOMAINS if name not in self.known_values]
+        return [Parameter.of(name, domain=_DOMAINS[name]) for name in names]
+
+    @property
+    def known_values(self) -> Values:
+        """The Hawkes process's omega, which is 0."""
+        return {} if self.clustered else {"omega": np.array(0.0)}
+
+    @property
+    def coords(self) -> dict[str, pd.Index]:
+        """The times of the clusters."""
+        return {"time": self.data.times}
+
+    @property
+    def graph_coords(self) -> dict[str, pd.Index]:
+        """The times of the clusters, as labels that nutpie can hold."""
+        return {"time": pd.Index(plain_times(self.data.times))}
+
+    def derive(self, sampled: Tensors, xp: ArrayModule = np) -> Values:
+        """Return the parameters, nu first."""
+        return {"nu": sampled["nu"]} | {p.name: sampled[p.name] for p in self.natural}
+
     def uniform_priors(self, best: Values) -> dict[str, Choice]:
         """Return a box from zero to twice the larger of `best` and a natural scale."""
         scales = {"theta0": self.data.rate, "nu": 1, "tau": self.data.duration / 2, "omega": 5}
@@ -188,35 +115,6 @@ class EventSpec(BuiltInSpec, EventDefinition):
             name: prior_data("Uniform", lower=0.0, upper=2.0 * max(scales[name], float(value)))
             for name, value in best.items()
         }
-
-    def check(self) -> None:
-        """Refuse clusters that the fixed values rule out."""
-        if self.given.get("omega") == 0 and (shared := self.data.sizes > 1).any():
-            raise DataError(
-                "With omega fixed at 0 events come one at a time, but several fall at "
-                f"{format_period(self.data.times[shared.argmax()])}. Free omega, or use "
-                "ContinuousHawkes, which takes them as separate events."
-            )
-
-    @property
-    def known_values(self) -> Values:
-        """Hawkes's omega."""
-        return {} if self.clustered else {"omega": np.array(0.0)}
-
-    def add_likelihood(self, values: dict[str, Any], xp: Any) -> None:
-        """Add the events."""
-        from senbd_bayes.distributions.events import add_events
-
-        add_events(self.data, self.clustered, [values[name] for name in NAMES])
-
-    def derive(self, sampled: Mapping[str, Any], xp: Any = np) -> Values:
-        """Return the parameters, nu first."""
-        return {"nu": sampled["nu"]} | {p.name: sampled[p.name] for p in self.natural}
-
-    @property
-    def observations(self) -> int:
-        """The number of arrivals."""
-        return len(self.data.times) if self.clustered else self.data.total
 
     def equations(self) -> list[str]:
         """Write the intensity, how events arrive, and the units."""
@@ -227,11 +125,72 @@ class EventSpec(BuiltInSpec, EventDefinition):
         else:
             lines.append("events come at rate lambda(t)")
             lines.append("the k_i at one time are separate, and do not excite each other")
-        if unit := self.data.unit:
+        unit = self.data.unit
+        if unit:
             lines.append(f"tau is in {unit}, and theta0 in events per {unit[:-1]}")
         return lines
 
-    def read_mode(self, sampled: Values) -> tuple[Values, list[Bound], list[str]]:
+    def interpret(self, derived: Values) -> list[str]:
+        """Give tau with its unit."""
+        median, lower, upper = (f"{end:.3g}" for end in median_and_interval(derived["tau"], 0.9))
+        return [
+            f"The mean delay from an event to one that follows it, tau, is {median} "
+            f"{self.data.unit or 'units of time'} (90% interval {lower} to {upper})."
+        ]
+
+    # ---- The process, at given draws
+
+    def table(self, sampled: Values) -> np.ndarray:
+        """Return a row of theta0, nu, tau and omega for each draw."""
+        absent = np.zeros(rows_in(sampled))
+        return np.stack([sampled.get(name, absent) for name in _DOMAINS], axis=1, dtype=float)
+
+    def log_likelihood_blocks(self, sampled: Values) -> Iterator[np.ndarray]:
+        """Yield a term for each cluster; the last also covers the time after it."""
+        data, table = self.data, self.table(sampled)
+        memories, step = np.zeros(len(table)), max(_VALUES_A_STRETCH // len(table), 8)
+        for start in range(0, len(data.times), step):
+            part = slice(start, start + step)
+            tail = data.tail if part.stop >= len(data.times) else 0.0
+            waits, sizes = data.waits[part], data.sizes[part]
+            yield score_draws(waits, sizes, tail, self.clustered, table, memories)
+
+    @property
+    def observations(self) -> int:
+        """The number of arrivals."""
+        return len(self.data.times) if self.clustered else self.data.total
+
+    def expected_by(self, parameters: np.ndarray, elapsed: np.ndarray) -> np.ndarray:
+        """Integrate the intensity up to increasing times since the start, at a row of `table`."""
+        (theta0, nu, tau, _), data = parameters, self.data
+        remaining = ExponentialSum.single(tau).remaining()
+        to_come = sum_over_events(remaining, data.elapsed, data.sizes, elapsed)
+        return theta0 * elapsed + nu * (data.events_before(elapsed) - to_come)
+
+    def remembered(self, sampled: Values) -> np.ndarray:
+        """Return each draw's sum of the sizes, as faded at the end."""
+        ages, sizes = self.data.duration - self.data.elapsed[::-1], self.data.sizes[::-1]
+        recent = zip(
+            sampled["tau"], np.searchsorted(ages, _FORGOTTEN * sampled["tau"]), strict=True
+        )
+        return np.array([np.sum(sizes[:n] * np.exp(-ages[:n] / tau)) for tau, n in recent])
+
+    # ---- Fitting and saving
+
+    def check(self) -> None:
+        """Refuse clusters that the fixed values rule out."""
+        shared = self.data.sizes > 1
+        if self.given.get("omega") == 0 and shared.any():
+            raise DataError(
+                Message(
+                    "clusters_without_omega",
+                    "With omega fixed at 0 events come one at a time, but several fall at {time}.",
+                    "Free omega, or use ContinuousHawkes, which takes them as separate events.",
+                    time=format_period(self.data.times[shared.argmax()]),
+                )
+            )
+
+    def read_mode(self, sampled: Values) -> Mode:
         """Add the steady rate, and name the bounds and the unit."""
         values = {name: rows[0] for name, rows in self.derive(sampled).items()}
         nu, tau, duration = values["nu"], values["tau"], self.data.duration
@@ -246,16 +205,17 @@ class EventSpec(BuiltInSpec, EventDefinition):
         ]
         free = {parameter.name: parameter for parameter in self.free}
         bounds = [Bound(free[name], where, text) for name, where, text in edges if name in free]
-        return values, bounds, [f"Time is in {self.data.unit}."] * bool(self.data.unit)
+        unit = Message("unit_of_time", "Time is in {unit}.", unit=self.data.unit)
+        return Mode(values, bounds, [unit] if self.data.unit else [])
 
-    def guesses(self) -> list[dict[str, Any]]:
+    def guesses(self) -> list[dict[str, TensorLike]]:
         """Return guesses that differ in tau, along which there may be many peaks."""
         data = self.data
         guess = {"theta0": data.rate / 2, "nu": 0.5, "omega": 2 * data.sizes.mean() - 1.9}
         short = np.quantile(data.waits[1:], 0.02)
         return [guess | {"tau": tau} for tau in np.geomspace(short, data.duration / 4, 7)]
 
-    def choose_coordinates(self, coordinates: Coordinates, known: dict[str, Any]) -> None:
+    def reparameterize(self, coordinates: Reparameterization, graph: "Graph") -> None:
         """Move in the mean intensity and the odds of its excited part, which are near independent.
 
         The events fix ``theta0 + nu * rate`` closely, and that ridge is curved in the logarithms.
@@ -271,36 +231,40 @@ class EventSpec(BuiltInSpec, EventDefinition):
         for start in coordinates.starts:
             start |= {"theta0": 1.0, "nu": 1.0}
 
-    def to_saved(self) -> tuple[dict[str, Any], xr.Dataset]:
-        """Return the events, the window, the unit and the priors."""
+    def to_saved(self) -> tuple[Json, xr.Dataset]:
+        """Return the events, the window, the unit and the priors as a saved fit holds them."""
         fields, arrays = self.data.to_saved()
-        return fields | {"clustered": self.clustered} | self.saved_priors(), arrays
+        return fields | {"clustered": self.clustered} | saved_priors(self), arrays
 
     @classmethod
-    def from_saved(cls, fields: Mapping[str, Any], arrays: xr.Dataset) -> Self:
-        """Undo `to_saved`."""
-        data = EventData.from_saved(fields, arrays)
-        return cls(data=data, clustered=fields["clustered"], **cls.restored_priors(fields))
+    def from_saved(cls, fields: Json, arrays: xr.Dataset) -> Self:
+        """Return the specification that `to_saved` described."""
+        return cls(
+            data=EventData.from_saved(fields, arrays),
+            clustered=fields["clustered"],
+            priors=PriorChoices.from_saved(fields),
+            additions=tuple(fields["additions"]),
+        )
 
 
 class EventModel(Model[EventSpec]):
     """A model of the times of events."""
 
-    _recipe_class = EventSpec
+    _spec_class = EventSpec
     _clustered: ClassVar[bool]
 
     def __init__(
         self,
-        events: Any,
+        events: TableLike,
         *,
-        start: Any = None,
-        end: Any = None,
+        start: object = None,
+        end: object = None,
         unit: str | None = None,
-        priors: Any = None,
+        priors: PriorsLike = None,
     ) -> None:
         data = as_event_data(events, start, end, unit)
         spec = EventSpec(data=data, clustered=self._clustered)
-        super().__init__(spec.with_priors(priors, self.title))
+        super().__init__(with_priors(spec, priors, self.title))
 
     @property
     def events(self) -> pd.DataFrame:

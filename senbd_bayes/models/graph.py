@@ -1,145 +1,141 @@
-"""A recipe as a PyMC model, and that model as a density."""
+"""A specification's PyMC model, with its values as tensors by name."""
 
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import pandas as pd
 
+from senbd_bayes.aliases import ArrayModule, TensorLike, Tensors, Values
 from senbd_bayes.distributions.graphs import as_data, prior_draws
 from senbd_bayes.distributions.priors import add_custom, add_standard
-from senbd_bayes.inference.coordinates import Coordinates
-from senbd_bayes.inference.graph import Goal, GraphPosterior
-from senbd_bayes.inference.parameters import Parameter
+from senbd_bayes.inference.graph import GraphPosterior, typed_like
+from senbd_bayes.inference.parameters import CUSTOM_PRIORS, Parameter
+from senbd_bayes.inference.reparameterization import Reparameterization
+from senbd_bayes.inference.sampling import Goal
 
 # isort: split
-# After `blocks`, which makes sure that PyTensor can be imported.
+# After `distributions`, which makes sure that PyTensor can be imported.
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph import graph_replace
-
-CUSTOM_PRIORS = "custom_priors"
-
-
-class Buildable(Protocol):
-    """The steps of a recipe; `recipe.Recipe` describes each."""
-
-    @property
-    def known_values(self) -> dict[str, np.ndarray]: ...  # noqa: D102
-    @property
-    def graph_coords(self) -> dict[str, pd.Index]: ...  # noqa: D102
-    def public_name(self, name: str) -> str: ...  # noqa: D102
-    def add_latents(self, values: dict[str, Any]) -> dict[str, Any]: ...  # noqa: D102
-    def add_likelihood(self, values: dict[str, Any], xp: Any) -> None: ...  # noqa: D102
-    def guesses(self) -> list[dict[str, Any]]: ...  # noqa: D102
-    def choose_coordinates(self, coordinates: Coordinates, known: dict[str, Any]) -> None: ...  # noqa: D102
-    def condition_latents(self, coordinates: Coordinates, values: dict[str, Any]) -> None: ...  # noqa: D102
+from pytensor.tensor import TensorVariable
 
 
-class Graph(NamedTuple):
-    """A PyMC model, with its `stated` values and its data as tensors.
+class Graph:
+    """A PyMC model that a specification's `define` fills in, and that users may then add to.
 
-    `custom` are the variables whose priors have no closed form, and `own` the names that the
-    recipe gave; any other is the user's addition.
+    Attributes
+    ----------
+    model : pymc.Model
+    sampled : dict
+        The parameters, fixed or not, and the latent variables.
+    known : dict
+        The data and the fixed parameters. They are read at run time, so that others compile nothing.
     """
 
-    model: Any
-    sampled: dict[str, Any]
-    known: dict[str, Any]
-    custom: list[Any]
-    own: set[str]
+    def __init__(
+        self,
+        coords: Mapping[str, pd.Index],
+        known: Values,
+        parameters: list[Parameter],
+        public_name: Callable[[str], str],
+    ) -> None:
+        # nutpie takes only text, numbers and dates as labels.
+        labels = {dim: x.astype(str) if x.dtype == object else x for dim, x in coords.items()}
+        self.model = pm.Model(coords=labels, model=None)
+        self.known = {name: as_data(value) for name, value in known.items()}
+        self.sampled: dict[str, TensorVariable] = {}
+        self._parameters, self._public_name = parameters, public_name
+        # The variables whose priors have no closed form, and the names that are not additions.
+        self._custom: list[TensorVariable] = []
+        self._own: set[str] = set()
 
-    @classmethod
-    def of(cls, spec: Buildable, parameters: list[Parameter]) -> "Graph":
-        """Add the priors, the latent variables and the likelihood to a new model."""
-        coords = {
-            # nutpie takes only text, numbers and dates as labels.
-            dim: labels.astype(str) if labels.dtype == object else labels
-            for dim, labels in spec.graph_coords.items()
-        }
-        known = {name: as_data(value) for name, value in spec.known_values.items()}
-        sampled, custom = {}, []
-        with pm.Model(coords=coords, model=None) as model:
-            for parameter in parameters:
-                before = len(model.free_RVs)
-                sampled[parameter.name] = _add(parameter, spec.public_name(parameter.name))
-                if parameter.fixed is not None:
-                    known[parameter.name] = sampled[parameter.name]
-                elif parameter.standard is None:
-                    custom += model.free_RVs[before:]
-            sampled |= spec.add_latents(known | sampled)
-            spec.add_likelihood(known | sampled, pt)
-        return cls(model, sampled, known, custom, set(model.named_vars))
+    @property
+    def values(self) -> dict[str, TensorVariable]:
+        """All that a model's formulas can read."""
+        return self.known | self.sampled
 
-    def add_deterministics(self, derive: Any, dims: dict[str, tuple[str, ...]]) -> None:
+    def add_priors(self) -> None:
+        """Add a variable for each free parameter, and take each fixed one as data."""
+        for parameter in self._parameters:
+            name, before = parameter.name, len(self.model.free_RVs)
+            if parameter.fixed is not None:
+                self.sampled[name] = self.known[name] = as_data(parameter.fixed_value)
+                continue
+            self.sampled[name] = _add_prior(parameter, self._public_name(name))
+            if parameter.standard is None:
+                self._custom += self.model.free_RVs[before:]
+
+    def close(self) -> None:
+        """Take whatever the model gains from now on for the user's addition."""
+        self._own = set(self.model.named_vars)
+
+    def add_deterministics(
+        self, derive: Callable[[Tensors, ArrayModule], Tensors], dims: Mapping[str, tuple[str, ...]]
+    ) -> None:
         """Name the derived values that are in `dims`, for PyMC's own samplers to record."""
         with self.model:
-            for name, value in derive(self.known | self.sampled, pt).items():
+            for name, value in derive(self.values, pt).items():
                 if name in dims and name not in self.model.named_vars:
                     # `time` holds the scored periods alone.
                     axes = tuple("period" if dim == "time" else dim for dim in dims[name])
-                    self.own.add(pm.Deterministic(name, value, dims=axes or None).name)
+                    self._own.add(pm.Deterministic(name, value, dims=axes or None).name)
 
     @property
     def additions(self) -> tuple[str, ...]:
         """The names of what the user added."""
-        return tuple(name for name in self.model.named_vars if name not in self.own)
+        return tuple(name for name in self.model.named_vars if name not in self._own)
 
-    @property
-    def added_variables(self) -> dict[str, Any]:
-        """The added variables that a posterior records."""
+    def posterior(
+        self,
+        goal: Goal,
+        guesses: list[dict[str, TensorLike]],
+        reparameterize: Callable[[Reparameterization, "Graph"], None],
+    ) -> GraphPosterior:
+        """Compile the density, or load it. It also gives the variables that the user added."""
         recorded = [*self.model.free_RVs, *self.model.deterministics]
-        return {variable.name: variable for variable in recorded if variable.name not in self.own}
-
-    def space(self, spec: Buildable, goal: Goal) -> GraphPosterior:
-        """Return the density in the recipe's coordinates."""
+        added = {variable.name: variable for variable in recorded if variable.name not in self._own}
         priors = [*self.model.free_RVs, *self.model.potentials]
-        custom = [*self.custom, *(variable for variable in priors if variable.name not in self.own)]
-        guesses = [
-            {
-                spec.public_name(name) + suffix: value
-                for name, value in guess.items()
-                for suffix in ("", "_unmasked")
-            }
-            for guess in spec.guesses()
-        ]
+        custom = [*self._custom, *(prior for prior in priors if prior.name not in self._own)]
         return GraphPosterior(
             self.model,
             goal,
-            self.sampled | self.added_variables,
-            {CUSTOM_PRIORS: custom} if custom else {},
-            guesses,
-            lambda coordinates: self._choose(spec, coordinates),
-            # A recipe's own priors are checked once, when they are given.
+            outputs=self.sampled | added,
+            log_priors={CUSTOM_PRIORS: custom} if custom else {},
+            guesses=[self._by_variable(guess) for guess in guesses],
+            reparameterize=lambda coordinates: reparameterize(coordinates, self),
+            # A specification's own priors are checked once, when they are given.
             check_bounds=bool(self.additions),
         )
 
-    def _choose(self, spec: Buildable, coordinates: Coordinates) -> None:
-        spec.choose_coordinates(coordinates, self.known)
-        actual = {
-            rv: rv.type.filter_variable(coordinates.values[rv.name].astype(rv.dtype))
-            for rv in self.model.free_RVs
+    def values_at(self, coordinates: Reparameterization) -> dict[str, TensorVariable]:
+        """Return `values` as functions of the sampler's coordinates, as those now stand."""
+        current = {rv: typed_like(rv, coordinates.values[rv.name]) for rv in self.model.free_RVs}
+        sampled = graph_replace(list(self.sampled.values()), current, strict=False)
+        return self.known | dict(zip(self.sampled, sampled, strict=True))
+
+    def draw_prior(self, count: int, rng: np.random.Generator) -> Values:
+        """Return the sampled values, with a row for each draw from the prior."""
+        draws = prior_draws(list(self.sampled.values()), count, rng)
+        return dict(zip(self.sampled, draws, strict=True))
+
+    def _by_variable(self, guess: Mapping[str, TensorLike]) -> dict[str, TensorLike]:
+        """Return a guess under each name that its variables may have in the PyMC model."""
+        return {
+            self._public_name(name) + suffix: value
+            for name, value in guess.items()
+            for suffix in ("", "_unmasked")
         }
-        sampled = graph_replace(list(self.sampled.values()), actual, strict=False)
-        spec.condition_latents(
-            coordinates, self.known | dict(zip(self.sampled, sampled, strict=True))
-        )
-
-    def draw_prior(self, count: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
-        """Return the stated values, with a row for each draw from the prior."""
-        return dict(
-            zip(self.sampled, prior_draws(list(self.sampled.values()), count, rng), strict=True)
-        )
 
 
-def _add(parameter: Parameter, name: str) -> Any:
-    """Add a parameter to the model in context; entries that are ruled out are zero."""
-    if parameter.prior is None:
-        return as_data(parameter.fixed * parameter.allowed)
+def _add_prior(parameter: Parameter, name: str) -> TensorVariable:
+    """Add a free parameter to the model in context; entries that are ruled out are zero."""
+    assert parameter.prior is not None
     masked, standard = not parameter.allowed.all(), parameter.standard
-    arguments = parameter.prior, f"{name}_unmasked" if masked else name, parameter.dims
+    name = f"{name}_unmasked" if masked else name
     if standard is None:
-        variable = add_custom(*arguments)
+        variable = add_custom(parameter.prior, name, parameter.dims)
     else:
-        ends = {"lower": standard.lower, "upper": standard.upper}
-        variable = add_standard(*arguments, ends if parameter.is_truncated else {})
+        ends = {"lower": standard.lower, "upper": standard.upper} if parameter.is_truncated else {}
+        variable = add_standard(parameter.prior, name, parameter.dims, ends)
     return variable * as_data(parameter.allowed) if masked else variable

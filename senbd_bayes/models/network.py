@@ -1,48 +1,73 @@
-"""The models of several series that excite one another."""
+"""The models of several series that excite one another through a branching matrix."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from senbd_bayes.aliases import Values
+from senbd_bayes.aliases import (
+    ArrayModule,
+    Harmonics,
+    Json,
+    KernelLike,
+    PriorsLike,
+    Seasons,
+    TableLike,
+    TensorLike,
+    Tensors,
+    Values,
+)
 from senbd_bayes.core.batched import ProcessParams
-from senbd_bayes.core.families import FAMILIES
+from senbd_bayes.core.families import MOVING_SHAPE, POISSON, Family
 from senbd_bayes.core.kernels import chosen_kernel
-from senbd_bayes.core.parameters import spectral_radius
+from senbd_bayes.core.steady_state import spectral_radius
 from senbd_bayes.data.counts import CountData, as_count_table
-from senbd_bayes.errors import DataError
+from senbd_bayes.errors import DataError, Message
 from senbd_bayes.inference.parameters import Parameter, prior_data
-from senbd_bayes.models.centred import CentredRecipe
-from senbd_bayes.models.count_model import CountModel, checked_parts
+from senbd_bayes.models.counts import (
+    BuiltInCountSpec,
+    baseline_formula,
+    checked_predictors,
+    count_equations,
+    count_parameters,
+    finished,
+    in_order,
+    with_exposure,
+)
+from senbd_bayes.models.model import Model
+from senbd_bayes.models.predictors import (
+    CentredLevel,
+    placed_for,
+)
 from senbd_bayes.models.priors import LABELLED, Choice, ordered
+from senbd_bayes.models.series import (
+    add_likelihood,
+    as_constant_model,
+    paper_mean,
+    paper_priors,
+    uniform_box,
+    varying_with_origin,
+)
+from senbd_bayes.precompiled.posterior import ConstantModel
 
+if TYPE_CHECKING:
+    from senbd_bayes.models.graph import Graph
+
+# The prior chance that every series' own ratio is below 1.
 _STEADY_SHARE = 0.75
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class NetworkSpec(CentredRecipe):
-    """Series with parameters of their own, and a ratio for each of `edges`, on (target, source)."""
+class NetworkSpec(BuiltInCountSpec):
+    """Series with parameters of their own. `edges`, on (target, source), marks the ratios to fit."""
 
     edges: np.ndarray
 
     strength = "branching"
     each_series = ("series",)
-
-    @cached_property
-    def coords(self) -> dict[str, pd.Index]:
-        """Also the labels of the branching matrix."""
-        pairs = {dim: self.data.series.rename(dim) for dim in ("target", "source")}
-        return super().coords | pairs
-
-    def excitation_parameters(self) -> list[Parameter]:
-        """Return the branching matrix."""
-        whole = Parameter.of("branching", ("target", "source"), self.coords)
-        return [replace(whole, allowed=self.edges)]
 
     def default_priors(self) -> dict[str, Choice]:
         """Keep the prior chance of a steady network about the same however many series it has."""
@@ -58,83 +83,134 @@ class NetworkSpec(CentredRecipe):
         sources = np.maximum((self.edges & ~own).sum(axis=1, keepdims=True), 1)
         sigma = np.where(own, own_scale, 0.15 / sources**1.75 * means[:, None] / means)
         branching = prior_data("HalfStudentT", nu=np.where(own, 100.0, 1.0), sigma=sigma)
-        return super().default_priors() | {"branching": branching}
+        return paper_priors(self) | {"branching": branching}
 
-    @property
-    def constants(self) -> Values:
-        """Also the edges between different series."""
-        crossing = self.edges & ~np.eye(len(self.edges), dtype=bool)
-        return super().constants | {"edges": np.array(np.nonzero(crossing))}
-
-    def block_inputs(self, values: Mapping[str, Any], xp: Any) -> ProcessParams:
+    def params_from(self, values: Tensors, xp: ArrayModule) -> ProcessParams:
         """Take each series' own nu from the diagonal, and the coupling from the rest."""
         branching, edges = values["branching"], values["edges"]
         own = xp.diagonal(branching, axis1=-2, axis2=-1)[..., None]
-        coupling = {"edges": edges, "strengths": branching[..., edges[0], edges[1]]}
-        return super().block_inputs(values, xp)._replace(nu=own, **coupling)
+        strengths = branching[..., edges[0], edges[1]]
+        return paper_mean(self, values, xp)._replace(nu=own, edges=edges, strengths=strengths)
 
-    def derive(self, sampled: Mapping[str, Any], xp: Any = np) -> Values:
+    def define(self, graph: "Graph") -> None:
+        """Write the PyMC model."""
+        graph.add_priors()
+        add_likelihood(self, graph)
+
+    # ---- Its values
+
+    @cached_property
+    def natural(self) -> list[Parameter]:
+        """Those of one series, for each series, with the branching matrix in the place of nu."""
+        branching = Parameter.of("branching", ("target", "source"), self.coords)
+        return count_parameters(self, [replace(branching, allowed=self.edges)])
+
+    @cached_property
+    def names(self) -> CentredLevel:
+        """With covariates, the level has two names."""
+        return CentredLevel(self.baseline.terms)
+
+    @cached_property
+    def coords(self) -> dict[str, pd.Index]:
+        """Also the labels of the branching matrix."""
+        pairs = {dim: self.data.series.rename(dim) for dim in ("target", "source")}
+        return super().coords | pairs
+
+    @property
+    def known_constants(self) -> Values:
+        """Also the edges between different series."""
+        crossing = self.edges & ~np.eye(len(self.edges), dtype=bool)
+        return super().known_constants | {"edges": np.array(np.nonzero(crossing))}
+
+    def derive(self, sampled: Tensors, xp: ArrayModule = np) -> Values:
         """Return the parameters, and nu: the spectral radius of the branching matrix."""
         with np.errstate(over="ignore"):
-            values = self.natural_values(sampled, xp)
-        return self.in_order(values | {"nu": spectral_radius(values["branching"], xp)})
+            values = self.names.natural_values(sampled, xp)
+        return in_order(self, values | {"nu": spectral_radius(values["branching"], xp)})
 
-    def excitation_formula(self) -> str:
-        """Write what the past of all series adds to a mean."""
-        return "sum over sources k, s < t of (branching[·, k] / W) x_ks d(t-1-s)"
+    def varying_names(self) -> set[str]:
+        """Return the derived values that are not constant."""
+        return varying_with_origin(self) if self.baseline.terms.centred else super().varying_names()
 
-    def guesses(self) -> list[dict[str, Any]]:
+    def uniform_priors(self, best: Values) -> dict[str, Choice]:
+        """Be flat on the natural parameters."""
+        return uniform_box(self, best)
+
+    def equations(self) -> list[str]:
+        """Write a count's distribution, and what the past of all series adds to its mean."""
+        excitation = "sum over sources k, s < t of (branching[·, k] / W) x_ks d(t-1-s)"
+        return count_equations(self, f"M_t = {baseline_formula(self)} + {excitation}")
+
+    # ---- Fitting and saving
+
+    def constant_model(self) -> ConstantModel | None:
+        """Return the model for the precompiled density."""
+        return as_constant_model(self)
+
+    def guesses(self) -> list[dict[str, TensorLike]]:
         """Start with each series mostly exciting itself."""
         means = self.data.means
         shares = np.where(np.eye(means.size), 1.0, 0.2 / means.size)
-        return [g | {"branching": 0.5 * shares * means[:, None] / means} for g in super().guesses()]
+        branching = 0.5 * shares * means[:, None] / means
+        return [guess | {"branching": branching} for guess in super().guesses()]
 
-    def to_saved(self) -> tuple[dict[str, Any], xr.Dataset]:
+    def to_saved(self) -> tuple[Json, xr.Dataset]:
         """Also save the edges."""
         fields, arrays = super().to_saved()
         return fields | {"edges": self.edges.tolist()}, arrays
 
     @classmethod
-    def from_saved(cls, fields: Mapping[str, Any], arrays: xr.Dataset) -> Self:
-        """Undo `to_saved`."""
-        edges = np.array(fields["edges"], dtype=bool)
-        return cls(edges=edges, **cls.restored_parts(fields, arrays, cls.each_series))
+    def from_saved(cls, fields: Json, arrays: xr.Dataset, **own_fields: object) -> Self:
+        """Also restore the edges."""
+        return super().from_saved(fields, arrays, edges=np.array(fields["edges"], dtype=bool))
 
 
-class NetworkModel(CountModel[NetworkSpec]):
+class NetworkModel(Model[NetworkSpec]):
     """The arguments that the networks share; `MultiSENBD` describes them."""
 
-    _recipe_class = NetworkSpec
-    _family: ClassVar[str]
+    _spec_class = NetworkSpec
+    _family: ClassVar[Family]
 
     def __init__(
         self,
-        counts: Any,
+        counts: TableLike,
         *,
-        edges: Any = None,
-        kernel: Any = "exponential",
-        priors: Any = None,
+        edges: TableLike | None = None,
+        kernel: KernelLike = "exponential",
+        priors: PriorsLike = None,
         history: str = "auto",
         presample: int = 0,
-        exposure: Any = None,
-        covariates: Any = None,
-        season: Any = None,
-        harmonics: Any = 1,
+        exposure: TableLike | None = None,
+        covariates: TableLike | None = None,
+        season: Seasons = None,
+        harmonics: Harmonics = 1,
         absent: str = "error",
     ) -> None:
-        data = CountData(
-            as_count_table(counts, several=True, absent=absent), presample, ("series",)
+        table = as_count_table(counts, several=True, absent=absent)
+        data, exposure = with_exposure(CountData(table, presample, ("series",)), exposure)
+        baseline, nu_predictor = checked_predictors(
+            data, harmonics, covariates=covariates, season=season
         )
-        parts = checked_parts(data, history, exposure, covariates, season, harmonics)
-        parts["baseline"] = replace(parts["baseline"], series_dims=NetworkSpec.each_series)
-        edges = _checked_edges(edges, data.series)
+        baseline = replace(baseline, series_dims=NetworkSpec.each_series)
         spec = NetworkSpec(
-            family=FAMILIES[self._family], kernel=chosen_kernel(kernel), edges=edges, **parts
+            data=data,
+            edges=_checked_edges(edges, data.series),
+            family=self._family,
+            kernel=chosen_kernel(kernel),
+            exposure=exposure,
+            baseline=placed_for(baseline, priors),
+            nu_predictor=nu_predictor,
+            requested_history=history,
         )
-        super().__init__(spec.with_priors(priors, self.title))
+        super().__init__(finished(spec, priors, self.title))
+
+    @property
+    def counts(self) -> pd.DataFrame:
+        """A copy of the counts, as floats with NaN where missing."""
+        return self._spec.data.presented(self._spec.data.counts.copy())
 
 
-def _checked_edges(edges: Any, series: pd.Index) -> np.ndarray:
+def _checked_edges(edges: TableLike | None, series: pd.Index) -> np.ndarray:
     shape = (len(series), len(series))
     if edges is None:
         return np.ones(shape, dtype=bool)
@@ -143,11 +219,21 @@ def _checked_edges(edges: Any, series: pd.Index) -> np.ndarray:
     edges = np.asarray(edges)
     if edges.shape != shape or not np.isin(edges, [False, True]).all():
         raise DataError(
-            f"edges must be a table of True and False of shape {shape}, with a row for each "
-            "target and a column for each source."
+            Message(
+                "edges_not_table",
+                "edges must be a table of True and False of shape {shape}, with a row for each "
+                "target and a column for each source.",
+                shape=str(shape),
+            )
         )
     if not edges.any():
-        raise DataError("edges rules out every entry. For no excitation, fit NBD to each series.")
+        raise DataError(
+            Message(
+                "edges_all_false",
+                "edges rules out every entry.",
+                "For no excitation, fit NBD to each series.",
+            )
+        )
     return edges.astype(bool)
 
 
@@ -168,17 +254,17 @@ class MultiSENBD(NetworkModel):
     edges : DataFrame or array of bool, optional
         The entries of `branching` that may be above zero, with a row for each target.
     kernel, priors, history, presample, exposure, covariates, season, harmonics, absent
-        As for `SENBD`. `exposure` may have a column for each series. Priors are stated on
+        As for `SENBD`. `exposure` may have a column for each series. Priors are on
         `M0`, `branching`, `decay` or `gamma`, `omega`, `coef` and `past`. All series share
         that last, as a multiple of each one's own early level.
     """
 
     title = "Multi-SE-NBD"
-    _family = "moving_shape"
+    _family = MOVING_SHAPE
 
 
 class MultiHawkes(NetworkModel):
     """`MultiSENBD` with Poisson counts, and so without `omega`. It takes the same arguments."""
 
     title = "Multi-Hawkes"
-    _family = "poisson"
+    _family = POISSON

@@ -1,74 +1,145 @@
-"""The recipe of a panel: many series that share a kernel, their courses, and what is typical."""
+"""Many related series, fitted as one: they share a kernel, their predictors and what is typical."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Literal, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from senbd_bayes.aliases import Values
+from senbd_bayes.aliases import (
+    ArrayModule,
+    Harmonics,
+    Json,
+    KernelLike,
+    Options,
+    PriorsLike,
+    Seasons,
+    TableLike,
+    TensorLike,
+    Tensors,
+    Values,
+)
 from senbd_bayes.core.arguments import NOT_NEGATIVE, POSITIVE
 from senbd_bayes.core.batched import ProcessParams
-from senbd_bayes.core.families import FAMILIES
+from senbd_bayes.core.families import FIXED_SHAPE, MOVING_SHAPE, POISSON
 from senbd_bayes.core.kernels import chosen_kernel
 from senbd_bayes.core.steady_state import network_ratio
+from senbd_bayes.core.threads import one_blas_thread
 from senbd_bayes.data.counts import CountData, as_count_table
-from senbd_bayes.data.exposure import Neighbours, checked_exposure, checked_neighbours
+from senbd_bayes.data.exposure import (
+    Neighbours,
+    checked_exposure,
+    checked_neighbours,
+)
 from senbd_bayes.data.limits import MIN_PERIODS
-from senbd_bayes.errors import DataError, listing, notify
-from senbd_bayes.fits.draws import median_and_interval
-from senbd_bayes.inference.coordinates import Coordinates
+from senbd_bayes.errors import DataError, Message, argument, listing, notify, phrase
+from senbd_bayes.fits.draws import with_interval
 from senbd_bayes.inference.optimiser import approach
 from senbd_bayes.inference.parameters import Parameter, prior_data
-from senbd_bayes.models import count_priors
-from senbd_bayes.models.count_model import CountModel, checked_parts
-from senbd_bayes.models.counts import BuiltInCountSpec
-from senbd_bayes.models.past import check_history, is_ongoing
+from senbd_bayes.inference.reparameterization import Reparameterization
+from senbd_bayes.models.counts import (
+    BuiltInCountSpec,
+    baseline_formula,
+    checked_predictors,
+    count_equations,
+    count_parameters,
+    excitation_formula,
+    finished,
+    in_order,
+    nu_in_time,
+    per_series,
+    with_exposure,
+)
+from senbd_bayes.models.fitting import choose_route
+from senbd_bayes.models.model import Model
 from senbd_bayes.models.pooling import Pilot, add_pooled, scale, typical
+from senbd_bayes.models.predictors import check_history, is_ongoing
 from senbd_bayes.models.priors import Choice, named_in
-from senbd_bayes.models.series import NBINGARCH, SENBD, Hawkes
+from senbd_bayes.models.series import (
+    NBINGARCH,
+    SENBD,
+    Hawkes,
+    add_likelihood,
+    mean_prior,
+    paper_mean,
+    paper_priors,
+    uniform_box,
+)
+
+if TYPE_CHECKING:
+    from senbd_bayes.models.graph import Graph
 
 # The scales of the half-normal priors on how far the series differ.
 _DIFFERENCES = {"M0": 2.0, "nu": 0.5, "omega": 1.0, "inverse_size": 1.0}
 _PILOT_STEPS, _PILOT_REACH = 150, 10.0
+_MODELS = {MOVING_SHAPE: SENBD, POISSON: Hawkes, FIXED_SHAPE: NBINGARCH}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PanelSpec(BuiltInCountSpec):
     """Series with a value of their own for each name in `varied`, and one of all else.
 
-    `pilot` is where the coordinates of those values are measured from.
+    The sampler measures those values from a `Pilot`. `rough_pilot` is given only for the short
+    climb that finds it.
     """
 
     varied: tuple[str, ...]
     neighbours: Neighbours | None
-    pilot: Pilot | None = None
+    rough_pilot: Pilot | None = None
 
     nu_name = "nu_network"
-    interpreted = "What the series share"
+    interpretation_title = "What the series share"
 
-    # ---- Parameters and priors
+    def default_priors(self) -> dict[str, Choice]:
+        """Give the typical series the priors that one series would have."""
+        priors, dispersion = paper_priors(self), self.family.dispersion
+        mu, sigma = mean_prior(self._stacked)
+        priors["M0"] = prior_data("LogNormal", mu=mu[0], sigma=sigma[0])
+        if dispersion:
+            priors[dispersion.name] = dispersion.prior(self._stacked.means[0], 1.0)
+        for name in self.varied:
+            priors[typical(name)] = priors[name]
+            priors[scale(name)] = prior_data("HalfNormal", sigma=_DIFFERENCES[name])
+        return priors | {"spread": prior_data("HalfNormal", sigma=0.5 / self._reach)}
 
-    def excitation_parameters(self) -> list[Parameter]:
-        """Add `spread`, if there are neighbours."""
-        spread = [Parameter.of("spread", domain=NOT_NEGATIVE)] if self.neighbours else []
-        return super().excitation_parameters() + spread
+    def params_from(self, values: Tensors, xp: ArrayModule) -> ProcessParams:
+        """Add what comes from the neighbours to the mean of a single series."""
+        params = paper_mean(self, values, xp)
+        if self.neighbours is None:
+            return params
+        strengths = values["spread"][..., None] * values["edge_weights"]
+        return params._replace(edges=values["edges"], strengths=strengths)
+
+    def define(self, graph: "Graph") -> None:
+        """Write the PyMC model, in which each series' own values scatter about typical ones."""
+        graph.add_priors()
+        for name in self.varied:
+            graph.sampled[name] = add_pooled(name, graph.values)
+        add_likelihood(self, graph)
+
+    # ---- Its parameters
 
     @cached_property
     def natural(self) -> list[Parameter]:
         """A typical value and a scale take the place of each parameter that varies."""
+        excitation = [Parameter.of("nu")]
+        if self.neighbours:
+            excitation.append(Parameter.of("spread", domain=NOT_NEGATIVE))
         parameters = []
-        for p in super().natural:
-            pair = [Parameter.of(name(p.name), domain=POSITIVE) for name in (typical, scale)]
-            parameters += pair if p.name in self.varied else [p]
+        for parameter in count_parameters(self, excitation):
+            if parameter.name in self.varied:
+                parameters.append(Parameter.of(typical(parameter.name), domain=POSITIVE))
+                parameters.append(Parameter.of(scale(parameter.name), domain=POSITIVE))
+            else:
+                parameters.append(parameter)
         return parameters
 
     @property
     def known_names(self) -> list[str]:
-        """Also those that stand for their typical values."""
+        """Also the names that vary, which stand for their typical values."""
         return [*super().known_names, *self.varied]
 
     @property
@@ -76,31 +147,10 @@ class PanelSpec(BuiltInCountSpec):
         """Also each series' own values."""
         return dict.fromkeys(self.varied, ("series",)) | super().latents
 
-    def add_latents(self, values: dict[str, Any]) -> dict[str, Any]:
-        """Add those."""
-        own = {name: add_pooled(name, values) for name in self.varied}
-        return own | super().add_latents(values)
-
-    def with_priors(self, priors: Any, title: str) -> Self:
-        """Read a prior of nu as one of its typical value, and a scale of 0 as no variation."""
-        if not named_in(priors):
-            return super().with_priors(priors, title)
-        chosen, varied = dict(priors), list(self.varied)
-        for name in self.varied:
-            if name in chosen and typical(name) in chosen:
-                raise ValueError(f"In priors, {name} means {typical(name)}. Give only one.")
-            sampled = chosen.pop(name, chosen.pop(typical(name), None))
-            if _is_zero(sampled) or _is_zero(chosen.get(scale(name))):
-                varied.remove(name)
-                chosen.pop(scale(name), None)
-            if sampled is not None:
-                chosen[typical(name) if name in varied else name] = sampled
-        return super(PanelSpec, replace(self, varied=tuple(varied))).with_priors(chosen, title)
-
     @cached_property
     def _stacked(self) -> CountData:
         """All the counts as one series, each as it would be at the mean exposure."""
-        exposure = self.calendar.get("exposure", np.ones(1))
+        exposure = self.known_by_period.get("exposure", np.ones(1))
         return CountData(pd.DataFrame((self.data.values / np.where(exposure, exposure, 1)).ravel()))
 
     @cached_property
@@ -108,55 +158,44 @@ class PanelSpec(BuiltInCountSpec):
         """The total weight of a typical series' neighbours, which is the unit of `spread`."""
         return self.neighbours.weights.sum() / len(self.data.series) if self.neighbours else 1.0
 
-    def default_priors(self) -> dict[str, Choice]:
-        """Give the typical series the priors that one series would have."""
-        priors = super().default_priors()
-        scaled = count_priors.defaults(self._stacked, self.kernel, False)
-        priors |= {name: scaled[name] for name in ("M0", "omega")}
-        for name in self.varied:
-            priors[typical(name)] = priors[name]
-            priors[scale(name)] = prior_data("HalfNormal", sigma=_DIFFERENCES[name])
-        return priors | {"spread": prior_data("HalfNormal", sigma=0.5 / self._reach)}
-
     def uniform_priors(self, best: Values) -> dict[str, Choice]:
         """Also hold `spread`."""
         upper = 2 * max(1 / self._reach, float(best.get("spread", 0)))
         spread = prior_data("Uniform", lower=0.0, upper=upper)
-        return super().uniform_priors(best) | {"spread": spread}
+        return uniform_box(self, best) | {"spread": spread}
 
     def check(self) -> None:
         """Refuse a panel that is too short, or all zero, as a whole."""
         data = self.data
         if data.scored.size < MIN_PERIODS or not data.values[data.is_scored].any():
-            after = f"After presample={data.presample}, the" if data.presample else "The"
+            after = phrase(
+                "After {presample}, the", presample=argument("presample", data.presample)
+            )
             raise DataError(
-                f"{after} panel is too short or all zero: a fit needs {MIN_PERIODS} scored "
-                "periods, and events in some series."
+                Message(
+                    "panel_too_short",
+                    "{the} panel is too short or all zero: a fit needs {least} scored periods, and "
+                    "events in some series.",
+                    the=after if data.presample else "The",
+                    least=MIN_PERIODS,
+                )
             )
 
-    # ---- The block's inputs
+    # ---- What is known
 
-    def relative(self, exposure: np.ndarray | None) -> Values:
+    def exposure_values(self, exposure: np.ndarray | None) -> Values:
         """Measure every exposure against one mean, over all series and fitted periods."""
         if exposure is None or self.exposure is None:
             return {}
         return {"exposure": exposure / self.exposure.mean()}
 
     @property
-    def constants(self) -> Values:
+    def known_constants(self) -> Values:
         """Also the edges and their weights."""
         if self.neighbours is None:
-            return super().constants
+            return super().known_constants
         edges, weights = self.neighbours
-        return super().constants | {"edges": edges, "edge_weights": weights}
-
-    def block_inputs(self, values: Mapping[str, Any], xp: Any) -> ProcessParams:
-        """Add what comes from the neighbours."""
-        drivers = super().block_inputs(values, xp)
-        if self.neighbours is None:
-            return drivers
-        strengths = values["spread"][..., None] * values["edge_weights"]
-        return drivers._replace(edges=values["edges"], strengths=strengths)
+        return super().known_constants | {"edges": edges, "edge_weights": weights}
 
     @cached_property
     def _lasting_exposure(self) -> np.ndarray | None:
@@ -171,8 +210,8 @@ class PanelSpec(BuiltInCountSpec):
         lasting = self._lasting_exposure is not None
         return tuple(name for name in super().future_needs if not (lasting and name == "exposure"))
 
-    def future_values(self, index: pd.Index, given: Mapping[str, Any]) -> Values:
-        """Carry such an exposure on, and refuse a name that is no series."""
+    def future_values(self, index: pd.Index, given: Mapping[str, TableLike | None]) -> Options:
+        """Carry on an exposure that has never changed, and refuse a name that is no series."""
         exposure, lasting = given.get("exposure"), self._lasting_exposure
         if exposure is None and lasting is not None:
             exposure = np.tile(lasting.T, (len(index), 1))
@@ -183,73 +222,87 @@ class PanelSpec(BuiltInCountSpec):
 
     # ---- What users see
 
-    def derive(self, sampled: Mapping[str, Any], xp: Any = np) -> Values:
-        """Return the parameters, the typical series' path of nu, and the network's ratio."""
-        values = self.known_values | {**sampled}
-        if self.nu_course.moves:
-            with np.errstate(over="ignore"):
-                level = self.per_series(values, self._shared("nu"))
-                values["nu_t"] = self.nu_course.applied(level, values, xp)[..., 0, :]
+    def derive(self, sampled: Tensors, xp: ArrayModule = np) -> Values:
+        """Return the parameters, the typical series' nu in time, and the network's ratio."""
+        values = {**self.known_values, **sampled}
+        with np.errstate(over="ignore"):
+            values |= nu_in_time(self, values, xp, self._shared("nu"))
         if xp is np:
             values["nu_network"] = self._network_ratio(values, np.ones(1))
-        return self.in_order(values)
+        return in_order(self, values)
 
     def _shared(self, name: str) -> str:
+        """Return the name of the one value that stands for all series."""
         return typical(name) if name in self.varied else name
 
-    def _network_ratio(self, values: Mapping[str, np.ndarray], factor: np.ndarray) -> np.ndarray:
-        own = self.per_series(values, "nu")[..., 0] * factor[:, None]
+    def _network_ratio(self, values: Values, factor: np.ndarray) -> np.ndarray:
+        """Return the spectral radius of each draw, with its nu multiplied by `factor`."""
+        own = np.asarray(per_series(self, values, "nu"))[..., 0] * factor[:, None]
         if self.neighbours is None:
             return own.max(axis=1)
         own = np.broadcast_to(own, (len(own), len(self.data.series)))
         return network_ratio(own, values["spread"], *self.neighbours)
 
-    def nu_now(self, named: Mapping[str, np.ndarray]) -> np.ndarray:
+    def nu_now(self, derived: Values) -> np.ndarray:
         """Return the network's ratio with the last period's nu."""
-        if "nu_t" not in named:
-            return named["nu_network"]
-        level = named[self._shared("nu")]
-        return self._network_ratio(named, named["nu_t"][:, -1] / np.where(level, level, 1))
+        if "nu_t" not in derived:
+            return derived["nu_network"]
+        level = derived[self._shared("nu")]
+        return self._network_ratio(derived, derived["nu_t"][:, -1] / np.where(level, level, 1))
 
-    def nu_by_series(self, named: Mapping[str, np.ndarray]) -> np.ndarray | None:
-        """Return nu, unless all series share it."""
-        return named["nu"] if "nu" in self.varied else None
-
-    def interpret(self, named: Mapping[str, np.ndarray]) -> list[str]:
+    def interpret(self, derived: Values) -> list[str]:
         """Give the typical nu, how far the series differ, and what passes between them."""
-
-        def figure(draws: np.ndarray) -> str:
-            return "{:.3g} (90% interval {:.3g} to {:.3g})".format(*median_and_interval(draws, 0.9))
-
         which = "a typical" if "nu" in self.varied else "any"
-        sentences = [f"In {which} series, nu is {figure(named[self._shared('nu')])}."]
+        sentences = [f"In {which} series, nu is {with_interval(derived[self._shared('nu')])}."]
         if "nu" in self.varied:
-            medians = np.median(named["nu"], axis=0)
+            medians = np.median(derived["nu"], axis=0)
             sentences.append(
                 f"The series' own run from {medians.min():.3g} to {medians.max():.3g}."
             )
         if self.neighbours:
+            spread = with_interval(derived["spread"] * self._reach)
             sentences.append(
-                f"An event is also directly followed by {figure(named['spread'] * self._reach)} in "
-                "the other series together, on average over the sources."
+                f"An event is also directly followed by {spread} in the other series together, on "
+                "average over the sources."
             )
         return sentences
 
     def equations(self) -> list[str]:
-        """Also say how the series differ."""
-        count, mean, *others = super().equations()
+        """Write a count's distribution, its mean, and how the series differ."""
+        mean = f"M_t = {baseline_formula(self)} + {excitation_formula(self)}"
         if self.neighbours:
             mean += " + spread sum over k of neighbours[·, k] (the same sum for series k) / W"
         pooled = [f"{n} of a series ~ LogNormal(log {typical(n)}, {scale(n)})" for n in self.varied]
-        return [count, mean, *others, *(pooled or ["all series share every parameter"])]
+        return count_equations(self, mean) + (pooled or ["all series share every parameter"])
 
     # ---- Fitting
 
-    def guesses(self) -> list[dict[str, Any]]:
-        """Start from the pilot, or else with half of each series' events excited."""
-        if self.pilot is not None:
-            found = self.pilot.values
-            return [{p.name: found[p.name] for p in self.free if p.domain.lower == 0}]
+    @cached_property
+    def _pilot(self) -> Pilot | None:
+        """The place near the mode from which each series' own values are measured, if any vary."""
+        if self.rough_pilot is not None or not self.varied:
+            return self.rough_pilot
+        guess = {p.name: np.ones(p.shape) for p in self.free} | self._plain_guesses()[0]
+        if "M0" in self.varied:
+            exposure = self.known_by_period.get("exposure", np.ones((1, 1))).mean(axis=1)
+            guess["M0"] = self.data.means / 2 / np.where(exposure, exposure, 1)
+        rough = replace(self, rough_pilot=Pilot.rough(self, guess, self.varied))
+        with one_blas_thread():
+            route = choose_route(rough, self.parameters, "mode")
+            start = route.starts()[0]
+            lower, upper = start - _PILOT_REACH, start + _PILOT_REACH
+            point = approach(route.log_density, start, lower, upper, steps=_PILOT_STEPS).point
+            values = {name: rows[0] for name, rows in route.sampled(point[None]).items()}
+            return Pilot.at(self, values, self.varied)
+
+    def guesses(self) -> list[dict[str, TensorLike]]:
+        """Start from the pilot, if there is one."""
+        if self._pilot is None:
+            return self._plain_guesses()
+        return [{p.name: self._pilot.values[p.name] for p in self.free if p.domain.lower == 0}]
+
+    def _plain_guesses(self) -> list[dict[str, TensorLike]]:
+        """Return guesses in which half of each series' events are excited."""
         shared = {"M0": self._stacked.means[0] / 2, "nu": 0.5, "spread": 0.05 / self._reach}
         shared |= {"omega": 1.0, "inverse_size": 0.3}
         shared |= {typical(name): shared[name] for name in self.varied}
@@ -257,11 +310,10 @@ class PanelSpec(BuiltInCountSpec):
         # So many counts leave one peak, or else one with short memory and one with long.
         return [guess | shared for guess in super().guesses()[:3:2]]
 
-    def choose_coordinates(self, coordinates: Coordinates, known: dict[str, Any]) -> None:
-        """Also standardise each series' own values, or else straighten the ridge of all."""
-        super().choose_coordinates(coordinates, known)
-        if self.pilot is not None:
-            self.pilot.standardise(coordinates, known, self.varied)
+    def straighten(self, coordinates: Reparameterization, known: Tensors) -> None:
+        """Standardise each series' own values, or else straighten the ridge of all."""
+        if self._pilot is not None:
+            self._pilot.standardise(coordinates, known, self.varied)
         if {"M0", "nu"} <= coordinates.positive and not {"M0", "nu"} & {*self.varied}:
             mean = float(self.data.means.mean())
             per_unit = {"nu": mean, "spread": mean * self._reach}
@@ -270,24 +322,9 @@ class PanelSpec(BuiltInCountSpec):
             for start in coordinates.starts:
                 start |= {"M0": mean, "nu": 1.0, "spread": 0.1}
 
-    def space(self, goal: Literal["sample", "mode"]) -> Any:
-        """Climb towards the mode first, and take the coordinates from there."""
-        if self.pilot is not None or not self.varied:
-            return super().space(goal)
-        guess = {p.name: np.ones(p.shape) for p in self.free} | self.guesses()[0]
-        if "M0" in self.varied:
-            exposure = self.calendar.get("exposure", np.ones((1, 1))).mean(axis=1)
-            guess["M0"] = self.data.means / 2 / np.where(exposure, exposure, 1)
-        space = replace(self, pilot=Pilot.rough(self, guess, self.varied)).space("mode")
-        start = space.starts()[0]
-        box = start - _PILOT_REACH, start + _PILOT_REACH
-        point = approach(space.target, start, *box, steps=_PILOT_STEPS).point
-        values = {name: rows[0] for name, rows in space.sampled(point[None]).items()}
-        return replace(self, pilot=Pilot.at(self, values, self.varied)).space(goal)
-
     # ---- Saving
 
-    def to_saved(self) -> tuple[dict[str, Any], xr.Dataset]:
+    def to_saved(self) -> tuple[Json, xr.Dataset]:
         """Also save what varies, and the neighbours."""
         fields, arrays = super().to_saved()
         if self.neighbours:
@@ -296,24 +333,18 @@ class PanelSpec(BuiltInCountSpec):
         return fields | {"varied": self.varied}, arrays
 
     @classmethod
-    def from_saved(cls, fields: Mapping[str, Any], arrays: xr.Dataset) -> Self:
-        """Undo `to_saved`."""
+    def from_saved(cls, fields: Json, arrays: xr.Dataset, **own_fields: object) -> Self:
+        """Also restore what varies, and the neighbours."""
         neighbours = None
         if "edges" in arrays:
             edges = arrays["edges"].to_numpy().astype(np.int64)
             neighbours = Neighbours(edges, arrays["edge_weights"].to_numpy())
-        parts = cls.restored_parts(fields, arrays)
-        return cls(varied=tuple(fields["varied"]), neighbours=neighbours, **parts)
+        return super().from_saved(
+            fields, arrays, varied=tuple(fields["varied"]), neighbours=neighbours
+        )
 
 
-def _is_zero(choice: Any) -> bool:
-    return isinstance(choice, int | float | np.number) and choice == 0
-
-
-_MODELS: dict[str, Any] = {"moving_shape": SENBD, "poisson": Hawkes, "fixed_shape": NBINGARCH}
-
-
-class Panel(CountModel[PanelSpec]):
+class Panel(Model[PanelSpec]):
     r"""Many related series, such as districts, that lend one another strength.
 
     .. math::
@@ -356,60 +387,88 @@ class Panel(CountModel[PanelSpec]):
         If the counts, exposure or neighbours cannot be used; it names the series.
     """
 
-    _recipe_class = PanelSpec
+    _spec_class = PanelSpec
 
     def __init__(
         self,
-        counts: Any,
-        model: Any = SENBD,
+        counts: TableLike,
+        model: type = SENBD,
         pooling: str = "partial",
         *,
-        exposure: Any = None,
-        neighbours: Any = None,
-        covariates: Any = None,
-        season: Any = None,
-        harmonics: Any = 1,
+        exposure: TableLike | None = None,
+        neighbours: pd.DataFrame | None = None,
+        covariates: TableLike | None = None,
+        season: Seasons = None,
+        harmonics: Harmonics = 1,
         drift: bool | str = False,
-        nu_season: Any = None,
-        nu_covariates: Any = None,
+        nu_season: Seasons = None,
+        nu_covariates: TableLike | None = None,
         nu_drift: bool | str = False,
-        kernel: Any = "exponential",
-        priors: Any = None,
+        kernel: KernelLike = "exponential",
+        priors: PriorsLike = None,
         history: str = "auto",
         presample: int = 0,
         absent: str = "error",
     ) -> None:
-        family = next((FAMILIES[name] for name, kind in _MODELS.items() if kind is model), None)
+        family = next((family for family, kind in _MODELS.items() if kind is model), None)
         if family is None:
-            raise ValueError(f"model must be the class SENBD, Hawkes or NBINGARCH, not {model!r}.")
+            raise ValueError(
+                Message(
+                    "panel_unknown_model",
+                    "model must be the class SENBD, Hawkes or NBINGARCH, not {model!r}.",
+                    model=model,
+                )
+            )
         if pooling not in ("partial", "complete"):
             raise ValueError(
-                f'pooling must be "partial" or "complete", not {pooling!r}. For none, use fit_many.'
+                Message(
+                    "unknown_pooling",
+                    'pooling must be "partial" or "complete", not {pooling!r}.',
+                    "For none, use fit_many.",
+                    pooling=pooling,
+                )
             )
         table = as_count_table(counts, several=True, absent=absent, each_alone=False)
-        chosen = "uniform" if isinstance(priors, str) and priors == "uniform" else named_in(priors)
-        ongoing = is_ongoing(check_history(history), CountData(table), chosen)
+        named = named_in(priors) or ("uniform" if priors == "uniform" else [])
+        ongoing = is_ongoing(check_history(history), CountData(table), named)
         data = CountData(table, presample, ("series",), _before_first_count(table, ongoing))
-        moving = nu_covariates, nu_season, drift, nu_drift
-        parts = checked_parts(
-            data, history, exposure, covariates, season, harmonics, *moving, strict=True
+        data, exposure = with_exposure(data, exposure, strict=True)
+        baseline, nu_predictor = checked_predictors(
+            data,
+            harmonics,
+            covariates=covariates,
+            season=season,
+            drift=drift,
+            nu_covariates=nu_covariates,
+            nu_season=nu_season,
+            nu_drift=nu_drift,
         )
-        names = ("M0", "nu", family.parameter) if pooling == "partial" else ()
+        pooled = ["M0", "nu", family.dispersion.name] if family.dispersion else ["M0", "nu"]
+        priors, varied = _priors_of_pooled(priors, pooled if pooling == "partial" else [])
         spec = PanelSpec(
+            data=data,
             family=family,
             kernel=chosen_kernel(kernel),
-            varied=tuple(filter(None, names)),
+            exposure=exposure,
+            baseline=baseline,
+            nu_predictor=nu_predictor,
+            requested_history=history,
+            varied=tuple(varied),
             neighbours=None if neighbours is None else checked_neighbours(neighbours, data.series),
-            **parts,
         )
-        super().__init__(spec.with_priors(priors, "Panel"))
+        super().__init__(finished(spec, priors, "Panel"))
+
+    @property
+    def counts(self) -> pd.DataFrame:
+        """A copy of the counts, as floats with NaN where missing."""
+        return self._spec.data.presented(self._spec.data.counts.copy())
 
     @property
     def title(self) -> str:  # type: ignore[override]
         """A name such as ``"SE-NBD panel"``."""
-        return f"{_MODELS[self._spec.family.name].title} panel"
+        return f"{_MODELS[self._spec.family].title} panel"
 
-    def log_likelihood(self, **parameters: Any) -> pd.Series:
+    def log_likelihood(self, **parameters: TableLike) -> pd.Series:
         """Return ``log p(x_t | past)`` for each scored period, added up over the series.
 
         Parameters
@@ -419,15 +478,56 @@ class Panel(CountModel[PanelSpec]):
             dispersion may have one for each series, in order or by name; their typical values and
             scales do not enter the likelihood.
         """
-        idle = [of(name) for name in self._spec.varied for of in (typical, scale)]
-        return super().log_likelihood(**dict.fromkeys(idle, 1.0) | parameters)
+        varied = self._spec.varied
+        unused = dict.fromkeys([*map(typical, varied), *map(scale, varied)], 1.0)
+        return super().log_likelihood(**unused | parameters)
 
 
 def _before_first_count(table: pd.DataFrame, ongoing: bool) -> np.ndarray | None:
     """Mark the periods before each series that starts late has begun."""
     waiting = np.logical_and.accumulate(table.isna().to_numpy().T, axis=1)
-    if empty := [str(name) for name in table.columns[waiting[:, -1]]]:
-        notify(f"There is no count at all for {listing(empty)}, which only the others describe.")
+    empty = [str(name) for name in table.columns[waiting[:, -1]]]
+    if empty:
+        notify(
+            Message(
+                "panel_series_empty",
+                "There is no count at all for {series}, which only the others describe.",
+                series=listing(empty),
+            )
+        )
     if ongoing:  # Blank rows at the top make no series late, but are missing counts like any other.
         waiting[~waiting[:, waiting.all(axis=0).argmin()]] = False
     return waiting if waiting.any() else None
+
+
+def _priors_of_pooled(priors: PriorsLike, pooled: list[str]) -> tuple[PriorsLike, list[str]]:
+    """Read a prior of nu as one of its typical value, and a scale of 0 as no variation.
+
+    Return the priors under the panel's own names, and those of `pooled` that still vary.
+    """
+    if not isinstance(priors, Mapping):
+        return priors, pooled
+    chosen, varied = dict(priors), []
+    for name in pooled:
+        if name in chosen and typical(name) in chosen:
+            raise ValueError(
+                Message(
+                    "typical_value_twice",
+                    "In priors, {name} means {typical}.",
+                    "Give only one.",
+                    name=name,
+                    typical=typical(name),
+                )
+            )
+        choice = chosen.pop(name, chosen.pop(typical(name), None))
+        if _is_zero(choice) or _is_zero(chosen.get(scale(name))):
+            chosen.pop(scale(name), None)
+        else:
+            varied.append(name)
+        if choice is not None:
+            chosen[typical(name) if name in varied else name] = choice
+    return chosen, varied
+
+
+def _is_zero(choice: object) -> bool:
+    return isinstance(choice, int | float | np.number) and bool(choice == 0)

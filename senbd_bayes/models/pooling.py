@@ -6,14 +6,14 @@ each logarithm's distance from where a normal approximation expects it, given th
 the scale. That is centred for the first kind of series, and non-centred for the second.
 """
 
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from collections.abc import Sequence
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from senbd_bayes.aliases import Values
-from senbd_bayes.fits.spec import CountSpec
-from senbd_bayes.inference.coordinates import Coordinates
+from senbd_bayes.aliases import Tensor, Tensors, Values
+from senbd_bayes.fits.spec import CountSpec, batched_process
+from senbd_bayes.inference.reparameterization import Reparameterization
 
 _NUDGE = 1e-5
 # About that of the default prior of a typical value's logarithm.
@@ -30,7 +30,7 @@ def scale(name: str) -> str:
     return f"{name}_sd"
 
 
-def add_pooled(name: str, values: Mapping[str, Any]) -> Any:
+def add_pooled(name: str, values: Tensors) -> Tensor:
     """Add a value for each series to the PyMC model in context."""
     import pymc as pm
 
@@ -42,12 +42,12 @@ class Pilot(NamedTuple):
     """Each series' log-likelihood near some `values`, as a quadratic.
 
     That is in the relative changes of the series' own values, and in the plain changes of the
-    `shared` ones that move the means. `slopes` and `information` have an array on (series,) for
+    `shared` ones that move the means. `gradients` and `information` have an array on (series,) for
     each name, and each pair of names.
     """
 
     values: Values
-    slopes: Values
+    gradients: Values
     information: dict[tuple[str, str], np.ndarray]
     shared: Sequence[str]
 
@@ -57,38 +57,43 @@ class Pilot(NamedTuple):
         data, shared = spec.data, _shared_names(spec)
         busy = (data.is_scored & (data.values > 0)).sum(axis=1)
         values = guess | {name: guess[name] * np.ones(len(busy)) for name in names}
-        information = {(a, b): busy / 4 * (a == b) for a in names for b in (*names, *shared)}
-        return cls(values, dict.fromkeys(names, 0.0 * busy), information, shared)
+        none = np.zeros(len(busy))
+        information = {
+            (a, b): busy / 4 if a == b else none for a in names for b in (*names, *shared)
+        }
+        return cls(values, dict.fromkeys(names, none), information, shared)
 
     @classmethod
     def at(cls, spec: CountSpec, values: Values, names: Sequence[str]) -> Self:
-        """Measure the likelihood at one set of stated values, by nudging each name in turn."""
+        """Measure the likelihood at one set of sampled values, by nudging each name in turn."""
         data, shared = spec.data, _shared_names(spec)
         nudged = [*names, *shared]
         sampled = {name: np.stack([value] * (len(nudged) + 1)) for name, value in values.items()}
         for row, name in enumerate(nudged, 1):
             sampled[name][row] += _NUDGE * (1.0 if name in shared else values[name])
-        dynamics = spec.dynamics(spec.process_params(sampled, slice(None)))
-        history = dynamics.empty_history(len(nudged) + 1, len(data.series))
-        means = dynamics.means(history, data.fed)
-        per_sd = data.is_scored / np.sqrt(dynamics.variances(means)[0].clip(1e-12))
+        process = batched_process(spec, spec.process_params(sampled, slice(None)))
+        states = process.initial_states(len(nudged) + 1, len(data.series))
+        means = process.means(states, data.fed)
+        per_sd = data.is_scored / np.sqrt(process.variances(means)[0].clip(1e-12))
         moves = dict(zip(nudged, (means[1:] - means[0]) * per_sd / _NUDGE, strict=True))
-        terms = dynamics.score(means, data.fed, data.is_scored)
-        slopes = dict(zip(nudged, (terms[1:] - terms[0]) / _NUDGE, strict=True))
-        # The dispersion moves no mean. Its information is the variance of its slope.
-        moves |= {name: slopes[name] for name in names if name == spec.family.parameter}
+        terms = process.log_likelihood(means, data.fed, data.is_scored)
+        gradients = dict(zip(nudged, (terms[1:] - terms[0]) / _NUDGE, strict=True))
+        # The dispersion moves no mean. Its information is the variance of its gradient.
+        moves |= {name: gradients[name] for name in names if name == spec.family.parameter}
         information = {(a, b): (moves[a] * moves[b]).sum(axis=1) for a in names for b in nudged}
-        return cls(values, {name: slopes[name].sum(axis=1) for name in names}, information, shared)
+        return cls(
+            values, {name: gradients[name].sum(axis=1) for name in names}, information, shared
+        )
 
     def standardise(
-        self, coordinates: Coordinates, known: Mapping[str, Any], names: Sequence[str]
+        self, coordinates: Reparameterization, known: Tensors, names: Sequence[str]
     ) -> None:
         """Move in each value's standard score; M0's is given the excitation that it trades with."""
         scores = _Scores(self, coordinates, known, names)
         for name in names:
             if name != "M0" and not (name == "nu" and "M0" in names):
                 scores.place_typical(name, scores.likelihood(name))
-                scores.place(name, scores.likelihood(name) + scores.prior(name))
+                scores.place(name, scores.likelihood(name).times(scores.prior(name)))
         if "M0" in names:
             scores.place_baselines()
 
@@ -103,14 +108,15 @@ def _shared_names(spec: CountSpec) -> list[str]:
 class _Normal(NamedTuple):
     """A factor of a density in one logarithm: its precision, and that times its mean."""
 
-    precision: Any
-    pull: Any
+    precision: Tensor
+    pull: Tensor
 
-    def __add__(self, other: Any) -> "_Normal":
+    def times(self, other: "_Normal") -> "_Normal":
+        """Return the product of two factors."""
         return _Normal(self.precision + other.precision, self.pull + other.pull)
 
     @property
-    def mean(self) -> Any:
+    def mean(self) -> Tensor:
         return self.pull / self.precision
 
 
@@ -118,36 +124,36 @@ class _Scores:
     """The change to standard scores. Each logarithm is measured from its value at the pilot."""
 
     def __init__(
-        self, pilot: Pilot, coordinates: Coordinates, known: Mapping[str, Any], names: Sequence[str]
+        self, pilot: Pilot, coordinates: Reparameterization, known: Tensors, names: Sequence[str]
     ) -> None:
         self._pilot, self._coordinates, self._known = pilot, coordinates, known
         self._names, self._xp, self._data = names, coordinates.xp, coordinates.data
 
-    def _value(self, name: str) -> Any:
+    def _value(self, name: str) -> Tensor:
         return {**self._known, **self._coordinates.values}[name]
 
-    def _origin(self, name: str) -> Any:
+    def _origin(self, name: str) -> Tensor:
         return self._data(np.log(self._pilot.values[name]))
 
     def likelihood(self, name: str) -> _Normal:
         return _Normal(
-            self._data(self._pilot.information[name, name]), self._data(self._pilot.slopes[name])
+            self._data(self._pilot.information[name, name]), self._data(self._pilot.gradients[name])
         )
 
-    def _slope(self, name: str) -> Any:
-        """Return a slope of the log-likelihood at the pilot, given the shared values."""
-        pilot, slope = self._pilot, self._data(self._pilot.slopes[name])
+    def _gradient(self, name: str) -> Tensor:
+        """Return a gradient of the log-likelihood at the pilot, given the shared values."""
+        pilot, gradient = self._pilot, self._data(self._pilot.gradients[name])
         for other in pilot.shared:
             change = self._value(other) - self._data(pilot.values[other])
-            slope = slope - self._data(pilot.information[name, other]) * change
-        return slope
+            gradient = gradient - self._data(pilot.information[name, other]) * change
+        return gradient
 
     def prior(self, name: str) -> _Normal:
         precision = self._value(scale(name)) ** -2
         centre = self._xp.log(self._value(typical(name))) - self._origin(name)
         return _Normal(precision, precision * centre)
 
-    def place(self, name: str, expected: _Normal, latent: bool = True) -> Any:
+    def place(self, name: str, expected: _Normal, latent: bool = True) -> Tensor:
         """Make a working value the standard score under `expected`; return the logarithm."""
         xp, coordinates = self._xp, self._coordinates
         working = xp.log(coordinates.values[name])
@@ -168,42 +174,42 @@ class _Scores:
         """
         pilot, data = self._pilot, self._data
         own = pilot.information["M0", "M0"] + 1e-9
-        room = 1 + self._slope("M0") / data(own)
+        room = 1 + self._gradient("M0") / data(own)
         if "nu" not in self._names:
             baseline, _ = self._baseline(room)
             self.place_typical("M0", baseline)
-            self.place("M0", baseline + self.prior("M0"))
+            self.place("M0", baseline.times(self.prior("M0")))
             return
 
         trade = data(pilot.information["M0", "nu"] / own)
         unexplained = pilot.information["nu", "nu"] - pilot.information["M0", "nu"] ** 2 / own
-        nu = _Normal(data(unexplained.clip(0)), self._slope("nu") - trade * self._slope("M0"))
+        nu = _Normal(data(unexplained.clip(0)), self._gradient("nu") - trade * self._gradient("M0"))
         self.place_typical("nu", nu)
-        nu += self.prior("nu")
+        nu = nu.times(self.prior("nu"))
         baseline, per_room = self._baseline(room - trade * self._xp.expm1(nu.mean))
-        slope = -per_room * trade * self._xp.exp(nu.mean)
-        variance = 1 / baseline.precision + slope**2 / nu.precision
+        gradient = -per_room * trade * self._xp.exp(nu.mean)
+        variance = 1 / baseline.precision + gradient**2 / nu.precision
         self.place_typical("M0", _Normal(1 / variance, baseline.mean / variance))
         # The prior of M0 speaks of nu too, as the ridge ties the two together.
         prior = self.prior("M0")
         weight = 1 / (1 / prior.precision + 1 / baseline.precision)
-        gap = prior.mean - baseline.mean + slope * nu.mean
-        step = self.place("nu", nu + _Normal(weight * slope**2, weight * slope * gap))
+        gap = prior.mean - baseline.mean + gradient * nu.mean
+        step = self.place("nu", nu.times(_Normal(weight * gradient**2, weight * gradient * gap)))
         baseline, _ = self._baseline(room - trade * self._xp.expm1(step))
-        self.place("M0", baseline + prior)
+        self.place("M0", baseline.times(prior))
 
-    def _baseline(self, room: Any) -> tuple[_Normal, Any]:
-        """Return the likelihood of M0 if it is best at `room` times the pilot's, and a slope.
+    def _baseline(self, room: Tensor) -> tuple[_Normal, Tensor]:
+        """Return the likelihood of M0 if it is best at `room` times the pilot's, and a gradient.
 
-        That best value is kept about a standard error above zero. The slope is its logarithm's in
+        That best value is kept about a standard error above zero. The gradient is its logarithm's in
         `room`.
         """
         xp, own = self._xp, self._pilot.information["M0", "M0"] + 1e-9
         half_score = self._data(np.sqrt(own) / 2)
         centre = xp.arcsinh(room * half_score) - self._data(np.arcsinh(np.sqrt(own) / 2))
         precision = self._data(own) * xp.exp(2 * centre)
-        slope = half_score / xp.sqrt(1 + (room * half_score) ** 2)
-        return _Normal(precision, precision * centre), slope
+        gradient = half_score / xp.sqrt(1 + (room * half_score) ** 2)
+        return _Normal(precision, precision * centre), gradient
 
     def place_typical(self, name: str, each: _Normal) -> None:
         """Place a typical value, given what the counts say of each series' own."""

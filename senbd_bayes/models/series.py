@@ -1,49 +1,189 @@
-"""The models of one series."""
+"""The paper's models of one series: SE-NBD and its limits, Hawkes and NBD; and NB-INGARCH.
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+With no options, ``SENBD(x)`` is this PyMC model, in which m and s follow the scale of x::
+
+    with pm.Model() as model:
+        M0 = pm.LogNormal("M0", mu=m, sigma=s)
+        nu = pm.HalfNormal("nu", sigma=1)
+        decay = pm.Beta("decay", alpha=1, beta=2)
+        omega = pm.HalfCauchy("omega", beta=np.sqrt(x.mean()))
+        # M_t = M0 + nu (1 - decay) * sum over s < t of x_s decay^(t-1-s)
+        # x_t ~ NegativeBinomial(mean M_t, variance (1 + omega) M_t)
+        SelfExciting("counts", M0, nu, decay=decay, omega=omega, observed=x)
+
+The first three functions below are its priors, its mean and its likelihood, with every option. The
+other kinds of model extend them. The scan that sums over the past is in `distributions/scan.py`.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import cycle
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
+import pandas as pd
 
-from senbd_bayes.aliases import Values
-from senbd_bayes.core.families import FAMILIES
-from senbd_bayes.core.kernels import chosen_kernel
-from senbd_bayes.core.parameters import alternatives
+from senbd_bayes.aliases import (
+    ArrayModule,
+    Harmonics,
+    KernelLike,
+    PriorsLike,
+    Seasons,
+    TableLike,
+    TensorLike,
+    Tensors,
+    Values,
+)
+from senbd_bayes.core.batched import ProcessParams
+from senbd_bayes.core.families import FIXED_SHAPE, MOVING_SHAPE, POISSON, Family
+from senbd_bayes.core.kernels import EXPONENTIAL, chosen_kernel
+from senbd_bayes.core.parameters import alternatives, to_natural
 from senbd_bayes.data.counts import CountData, as_count_table
 from senbd_bayes.data.time_index import format_period
-from senbd_bayes.errors import DataError
-from senbd_bayes.inference.coordinates import Coordinates
-from senbd_bayes.models.centred import CentredRecipe
-from senbd_bayes.models.count_model import CountModel, checked_parts
+from senbd_bayes.errors import DataError, Message, argument
+from senbd_bayes.fits.spec import stretches
+from senbd_bayes.inference.parameters import Parameter, prior_data
+from senbd_bayes.inference.reparameterization import Reparameterization
+from senbd_bayes.models.counts import (
+    BuiltInCountSpec,
+    baseline_formula,
+    checked_predictors,
+    count_equations,
+    count_parameters,
+    excitation_formula,
+    finished,
+    in_order,
+    nu_in_time,
+    per_series,
+    with_exposure,
+)
+from senbd_bayes.models.fitting import most_likely
+from senbd_bayes.models.model import Model
+from senbd_bayes.models.predictors import (
+    AT_ORIGIN,
+    CENTRED_M0,
+    CentredLevel,
+    placed_for,
+)
+from senbd_bayes.models.priors import Choice, PriorChoices, choices_of
+from senbd_bayes.models.spec import trial_values
+from senbd_bayes.precompiled.likelihood import make_table
+from senbd_bayes.precompiled.posterior import ConstantModel
+
+if TYPE_CHECKING:
+    from senbd_bayes.models.graph import Graph
+
+MAX_BETA = 20.0
+# Beside a fitted past, the counts tell M0 only as their mean times (1 - nu). The prior of M0 would
+# then pull a large nu down, so it is wider.
+_USUAL_WIDTH, _WIDTH_BESIDE_PAST = 1.5, 3.0
+
+
+def paper_priors(spec: BuiltInCountSpec) -> dict[str, Choice]:
+    """Return weak priors that follow the scale of the counts, and leave room for nu above 1."""
+    data, each = spec.data, slice(None) if spec.each_series else 0
+    mu, sigma = mean_prior(data, level_width(spec))
+    priors: dict[str, Choice] = {
+        "M0": prior_data("LogNormal", mu=mu[each], sigma=sigma[each]),
+        "nu": prior_data("HalfNormal", sigma=1.0),
+    }
+    if spec.kernel and spec.kernel.fitted:  # decay ~ Beta(1, 2)
+        priors[spec.kernel.parameter] = spec.kernel.fitted.prior_for(bool(spec.baseline.path))
+    if spec.family.dispersion:  # omega ~ HalfCauchy(sqrt(mean count))
+        priors[spec.family.dispersion.name] = spec.family.dispersion.prior(data.means[each], 1.0)
+    for part in (spec.past, *spec.predictors):
+        priors |= part.default_priors()
+    return priors
+
+
+def paper_mean(spec: BuiltInCountSpec, values: Tensors, xp: ArrayModule) -> ProcessParams:
+    """Return the pieces of ``M_t = baseline_t + nu_t * (the kernel's sum over earlier counts)``."""
+    values = to_natural(values, xp)
+    M0, nu = per_series(spec, values, spec.level), per_series(spec, values, "nu")
+    if "exposure" in values:
+        M0 = M0 * values["exposure"]
+    return ProcessParams(
+        baseline=spec.baseline.applied(M0, values, xp),  # times exp(coef · terms_t + drift_t)
+        nu=spec.nu_predictor.applied(nu, values, xp),
+        shape=_kernel_shape(spec, values),
+        dispersion=per_series(spec, values, spec.family.parameter),
+        past=spec.past.levels(values) if spec.kernel else 0.0,
+    )
+
+
+def add_likelihood(spec: BuiltInCountSpec, graph: "Graph") -> None:
+    """Add any latent paths, and the observed counts, to the PyMC model in context."""
+    import pytensor.tensor as pt
+
+    from senbd_bayes.distributions.counts import add_counts
+    from senbd_bayes.distributions.paths import add_path
+
+    for name, latent in spec.latent_processes(graph.values).items():
+        graph.sampled[name] = add_path(name, latent, len(spec.data.index))
+    params = spec.params_from(graph.values, pt)
+    add_counts(spec.family, spec.kernel or EXPONENTIAL, params, spec.data)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class SeriesSpec(CentredRecipe):
-    """One series, which also has the paper's parameters."""
+class SeriesSpec(BuiltInCountSpec):
+    """One series. Its priors may be on the paper's own parameters, K0, L0 and beta."""
+
+    def default_priors(self) -> dict[str, Choice]:
+        """Return `paper_priors`."""
+        return paper_priors(self)
+
+    def params_from(self, values: Tensors, xp: ArrayModule) -> ProcessParams:
+        """Return `paper_mean`."""
+        return paper_mean(self, values, xp)
+
+    def define(self, graph: "Graph") -> None:
+        """Write the PyMC model."""
+        graph.add_priors()
+        add_likelihood(self, graph)
+
+    # ---- Its parameters
+
+    @cached_property
+    def natural(self) -> list[Parameter]:
+        """M0, nu, the kernel's shape and the dispersion, and those that options add."""
+        return count_parameters(self, [Parameter.of("nu")])
+
+    @cached_property
+    def names(self) -> CentredLevel:
+        """With covariates, the level has two names."""
+        return CentredLevel(self.baseline.terms)
 
     @property
     def known_names(self) -> list[str]:
         """The natural names, and the paper's."""
-        names = [parameter.name for parameter in self.natural]
-        paper = list(alternatives(dict.fromkeys(names, np.array(2.0))))
-        return list(dict.fromkeys([*names, *paper, *super().known_names]))
+        natural = [parameter.name for parameter in self.natural]
+        paper = alternatives(dict.fromkeys(natural, np.array(2.0)))
+        return list(dict.fromkeys([*natural, *paper, *super().known_names]))
 
-    def derive(self, sampled: Mapping[str, Any], xp: Any = np) -> Values:
-        """Return the parameters in both parametrisations, and the path of nu if it moves."""
+    def derive(self, sampled: Tensors, xp: ArrayModule = np) -> Values:
+        """Return the parameters in both parametrisations, and nu in each period if it moves."""
         with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
-            values = self.natural_values(self.known_values | {**sampled}, xp)
-            if self.nu_course.moves:
-                nu = self.nu_course.applied(self.per_series(values, "nu"), values, xp)
-                values["nu_t"] = nu[..., 0, :]
-            return self.in_order(alternatives(values, xp) | {**sampled} | values)
+            values = self.names.natural_values({**self.known_values, **sampled}, xp)
+            values |= nu_in_time(self, values, xp)
+            return in_order(self, {**alternatives(values, xp), **sampled, **values})
 
-    def uniform_priors(self, best: Values) -> dict[str, Any]:
+    def varying_names(self) -> set[str]:
+        """Return the derived values that are not constant."""
+        return varying_with_origin(self) if self.baseline.terms.centred else super().varying_names()
+
+    def uniform_priors(self, best: Values) -> dict[str, Choice]:
         """Be flat on the paper's parameters, unless covariates move the level."""
-        return super().uniform_priors(
-            best if self.baseline.terms.centred else best | alternatives(best)
+        return uniform_box(self, best if self.baseline.terms.centred else best | alternatives(best))
+
+    def equations(self) -> list[str]:
+        """Write the count's distribution and its mean."""
+        mean = f"M_t = {baseline_formula(self)}"
+        return count_equations(
+            self, f"{mean} + {excitation_formula(self)}" if self.kernel else mean
         )
+
+    # ---- Fitting
 
     def check(self) -> None:
         """Also refuse counts that a baseline of zero makes impossible."""
@@ -52,49 +192,67 @@ class SeriesSpec(CentredRecipe):
             return
         if self.kernel is None or self.exposure is not None or self.baseline.moves:
             raise ValueError(
-                "With M0 fixed at 0 only excitation is left: the model needs nu, and exposure, "
-                "covariates, season and drift would have no effect. Free M0, or leave those out."
+                Message(
+                    "no_baseline_to_move",
+                    "With M0 fixed at 0 only excitation is left: the model needs nu, and exposure, "
+                    "covariates, season and drift would have no effect.",
+                    "Free M0, or leave those out.",
+                )
             )
         if self.past.ongoing and self.kernel.fitted:
             return  # Such a kernel reaches back to the past from every period.
-        sampled = {name: rows[1:] for name, rows in self.trial_values().items()}
-        means = np.hstack([means[0, 0] for _, _, means, _ in self.stretches(sampled)])
-        if (impossible := (means == 0) & (self.data.values[0] > 0) & self.data.is_scored[0]).any():
+        sampled = {name: rows[1:] for name, rows in trial_values(self).items()}
+        means = np.hstack([stretch.means[0, 0] for stretch in stretches(self, sampled)])
+        impossible = (means == 0) & (self.data.values[0] > 0) & self.data.is_scored[0]
+        if impossible.any():
             first = int(impossible.argmax())
             raise DataError(
-                f"With M0 fixed at 0, the count at {format_period(self.data.index[first])} is "
-                "impossible: no earlier count is within the kernel's reach. Leave it unscored with "
-                f"presample={first + 1}, or free M0."
+                Message(
+                    "count_without_cause",
+                    "With M0 fixed at 0, the count at {period} is impossible: no earlier count is "
+                    "within the kernel's reach.",
+                    "Leave it unscored with {presample}, or free M0.",
+                    period=format_period(self.data.index[first]),
+                    presample=argument("presample", first + 1),
+                )
             )
 
-    def doubts(self) -> list[str]:
+    def doubts(self) -> list[Message]:
         """Also say if a uniform posterior shows only its box."""
-        if self.requested != "uniform":
-            return super().doubts()
-        best = self.derive({name: value[None] for name, value in self.most_likely.values.items()})
-        return super().doubts() + [
-            f"The likelihood is highest at infinite {p.name}, so the posterior shows only the "
-            "uniform box, and is falsely sure. Use the default priors."
-            for p in self.free
-            if p.name in ("K0", "L0", "size") and np.isinf(best[p.name])
-        ]
+        doubts = super().doubts()
+        if self.priors.is_uniform:
+            best = self.derive({name: v[None] for name, v in most_likely(self).values.items()})
+            doubts += [
+                Message(
+                    "posterior_shows_box",
+                    "The likelihood is highest at infinite {name}, so the posterior shows only "
+                    "the uniform box, and is falsely sure.",
+                    "Use the default priors.",
+                    name=p.name,
+                )
+                for p in self.free
+                if p.name in ("K0", "L0", "size") and np.isinf(best[p.name])
+            ]
+        return doubts
 
-    def guesses(self) -> list[dict[str, Any]]:
+    def constant_model(self) -> ConstantModel | None:
+        """Return the model for the precompiled density, unless nu or a path moves."""
+        return as_constant_model(self)
+
+    def guesses(self) -> list[dict[str, TensorLike]]:
         """Give each guess under the paper's names too."""
         return [guess | alternatives(guess) for guess in super().guesses()]
 
-    def choose_coordinates(self, coordinates: Coordinates, known: dict[str, Any]) -> None:
-        """Move in the mean count and the ratio of excitation to baseline, as the shortcut does."""
-        super().choose_coordinates(coordinates, known)
-        if not {M0 := self.public_name("M0"), "nu"} <= coordinates.positive:
+    def straighten(self, coordinates: Reparameterization, known: Tensors) -> None:
+        """Move in the mean count and the ratio of excitation to baseline."""
+        M0, data = self.names.public("M0"), self.data
+        if not {M0, "nu"} <= coordinates.positive:
             return
-        before = np.nan_to_num(self.data.fed[0], nan=self.data.means[0])
-        before = np.append(self.past.start.level if self.past.ongoing else 0, before)[
-            self.data.scored
-        ]
-        lagged, starts = before.mean() + 1e-3, [(self.data.means[0], 1.0)]
+        counts = np.nan_to_num(data.fed[0], nan=data.means[0])
+        before = np.append(self.past.start.level if self.past.ongoing else 0, counts)[data.scored]
+        lagged, starts = before.mean() + 1e-3, [(data.means[0], 1.0)]
         if self.baseline.path:  # M0 is then a geometric mean over the periods.
-            local = [block.mean() for block in np.array_split(before, -(-before.size // 8))]
+            local = [block.mean() for block in np.array_split(before, math.ceil(before.size / 8))]
             lagged = np.expm1(np.log1p(local).mean()) + 1e-3
             # Growth may be the path's, or else that of a nu near 1 on a quiet baseline.
             quiet = min(local) / 2 + 0.1
@@ -104,52 +262,67 @@ class SeriesSpec(CentredRecipe):
             start |= {M0: total, "nu": odds}
 
 
-class SeriesModel(CountModel[SeriesSpec]):
+class SeriesModel(Model[SeriesSpec]):
     """The arguments that the models of one series share; `SENBD` describes them."""
 
-    _recipe_class = SeriesSpec
-    _family: ClassVar[str]
+    _spec_class = SeriesSpec
+    _family: ClassVar[Family]
     _excited: ClassVar[bool] = True
 
     def __init__(
         self,
-        counts: Any,
+        counts: TableLike,
         *,
-        kernel: Any = "exponential",
-        priors: Any = None,
+        kernel: KernelLike = "exponential",
+        priors: PriorsLike = None,
         history: str = "auto",
         presample: int = 0,
-        exposure: Any = None,
-        covariates: Any = None,
-        season: Any = None,
-        harmonics: Any = 1,
+        exposure: TableLike | None = None,
+        covariates: TableLike | None = None,
+        season: Seasons = None,
+        harmonics: Harmonics = 1,
         absent: str = "error",
-        nu_covariates: Any = None,
-        nu_season: Any = None,
+        nu_covariates: TableLike | None = None,
+        nu_season: Seasons = None,
         drift: bool | str = False,
         nu_drift: bool | str = False,
     ) -> None:
-        data, chosen = (
-            CountData(as_count_table(counts, absent=absent), presample),
-            chosen_kernel(kernel),
-        )
-        parts = checked_parts(
+        table, chosen = as_count_table(counts, absent=absent), chosen_kernel(kernel)
+        data, exposure = with_exposure(CountData(table, presample), exposure)
+        baseline, nu_predictor = checked_predictors(
             data,
-            history,
-            exposure,
-            covariates,
-            season,
             harmonics,
-            nu_covariates,
-            nu_season,
-            drift,
-            nu_drift,
+            covariates=covariates,
+            season=season,
+            drift=drift,
+            nu_covariates=nu_covariates,
+            nu_season=nu_season,
+            nu_drift=nu_drift,
         )
-        if parts["nu_course"].moves and not self._excited:
-            raise ValueError(f"{self.title} has no nu that could move. Use SENBD.")
-        kept = chosen if self._excited else None
-        spec = SeriesSpec(family=FAMILIES[self._family], kernel=kept, **parts)
-        super().__init__(spec.with_priors(priors, self.title))
+        if nu_predictor.moves and not self._excited:
+            raise ValueError(
+                Message(
+                    "no_nu_to_move",
+                    "{title} has no nu that could move.",
+                    "Use SENBD.",
+                    title=self.title,
+                )
+            )
+        spec = SeriesSpec(
+            data=data,
+            family=self._family,
+            kernel=chosen if self._excited else None,
+            exposure=exposure,
+            baseline=placed_for(baseline, priors),
+            nu_predictor=nu_predictor,
+            requested_history=history,
+        )
+        super().__init__(finished(spec, priors, self.title))
+
+    @property
+    def counts(self) -> pd.Series:
+        """A copy of the counts, as floats with NaN where missing."""
+        return self._spec.data.presented(self._spec.data.counts.copy())
 
 
 class SENBD(SeriesModel):
@@ -205,7 +378,7 @@ class SENBD(SeriesModel):
     """
 
     title = "SE-NBD"
-    _family = "moving_shape"
+    _family = MOVING_SHAPE
 
 
 class Hawkes(SeriesModel):
@@ -215,7 +388,7 @@ class Hawkes(SeriesModel):
     """
 
     title = "Hawkes"
-    _family = "poisson"
+    _family = POISSON
 
 
 class NBD(SeriesModel):
@@ -225,7 +398,7 @@ class NBD(SeriesModel):
     """
 
     title = "NBD"
-    _family = "moving_shape"
+    _family = MOVING_SHAPE
     _excited = False
 
 
@@ -237,4 +410,92 @@ class NBINGARCH(SeriesModel):
     """
 
     title = "NB-INGARCH"
-    _family = "fixed_shape"
+    _family = FIXED_SHAPE
+
+
+# ---- Helpers, which the other kinds of model share
+
+
+def level_width(spec: BuiltInCountSpec) -> float:
+    """Return the least standard deviation of log(M0) in its default prior."""
+    alone = not (spec.data.series_dims or spec.baseline.path)
+    return _WIDTH_BESIDE_PAST if spec.past.is_parameter and alone else _USUAL_WIDTH
+
+
+def mean_prior(data: CountData, width: float = _USUAL_WIDTH) -> tuple[np.ndarray, np.ndarray]:
+    """Return mu and sigma of the log-normal prior of each series' M0; sigma is at least `width`."""
+    known = [row[~np.isnan(row)] for row in data.values]
+    # An exploding series has a mean far above M0, so the prior also reaches down to quiet periods.
+    quiet = [np.partition(row, row.size // 10)[row.size // 10] if row.size else 0 for row in known]
+    half_range = np.log(data.means / np.minimum(data.means, np.add(quiet, 0.5))) / 2
+    return np.log(data.means / 2) - half_range, np.hypot(width, half_range)
+
+
+def _kernel_shape(spec: BuiltInCountSpec, values: Tensors) -> TensorLike:
+    """Return the kernel's parameter so that it broadcasts against (series,)."""
+    if spec.kernel is None:
+        return 0.0
+    name = spec.kernel.parameter
+    return values[name][..., None] if spec.kernel.fitted and not spec.dims(name) else values[name]
+
+
+def uniform_box(spec: BuiltInCountSpec, best: Values) -> dict[str, Choice]:
+    """Return flat priors on a box that holds `best`, the maximum of the likelihood.
+
+    They are on the paper's parameters if `best` has those.
+    """
+    means, kernel, dispersion = spec.data.means, spec.kernel, spec.family.dispersion
+    mean = means if spec.each_series else means[0]
+    ends: dict[str, tuple[float, TensorLike]] = {"M0": (0, 2 * np.maximum(mean, best.get("M0", 0)))}
+    if kernel and kernel.fitted:
+        ends[kernel.parameter] = kernel.fitted.box
+    ends["nu"] = 0, 2 * np.maximum(1.0, best.get("nu", 0))
+    ends["branching"] = 0, 2 * np.maximum(means[:, None] / means, best.get("branching", 0))
+    if dispersion:
+        largest = 10 * np.maximum(1, best[dispersion.name]) if dispersion.name in best else 10
+        ends[dispersion.name] = (
+            dispersion.domain.lower,
+            np.minimum(largest, dispersion.domain.upper),
+        )
+    # The paper's parameters come last, and so take the natural ones' places.
+    ends["beta"] = 0, MAX_BETA
+    # A maximum at infinity is held as far out as the likelihood still changes.
+    far = 1e4 * spec.data.values.size * max(means[0], 1)
+    for name in best.keys() & {"K0", "L0", "size"}:
+        ends[name] = 0, 10 * best[name] if np.isfinite(best[name]) else far
+    box: dict[str, Choice] = {
+        name: prior_data("Uniform", lower=float(lower), upper=upper)
+        for name, (lower, upper) in ends.items()
+        if name in best
+    }
+    for part in (spec.past, *spec.predictors):
+        box |= part.uniform_priors(best)
+    return box
+
+
+def as_constant_model(spec: BuiltInCountSpec) -> ConstantModel | None:
+    """Return a series or a network as the precompiled density reads it, unless too much moves."""
+    if spec.latents or spec.nu_predictor.moves:
+        return None
+    data, terms = spec.data, spec.baseline.terms
+    exposure = spec.known_by_period.get("exposure", 1.0)
+    return ConstantModel(
+        family=spec.family,
+        kernel=spec.kernel or EXPONENTIAL,
+        table=make_table(data.fed, data.is_scored, exposure, terms.design),
+        term_scales=terms.scales,
+        start=spec.past.start if spec.past.ongoing and spec.kernel else None,
+    )
+
+
+def varying_with_origin(spec: BuiltInCountSpec) -> set[str]:
+    """Return `varying_names` for centred terms, without shifting the level, which may overflow."""
+    priors = PriorChoices(spec.priors.requested, choices_of(spec.parameters))
+    plain = replace(spec, baseline=spec.baseline.at_origin(), priors=priors)
+    names = plain.varying_names()
+    if "M0" in names:
+        names.add(CENTRED_M0)
+    if "coef" in names:
+        trial = plain.derive(trial_values(plain))
+        names |= {name for name in AT_ORIGIN if np.all(trial.get(name, np.inf) < np.inf)}
+    return names

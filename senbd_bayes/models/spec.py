@@ -1,54 +1,103 @@
-"""What every model class is made of: priors, a PyMC graph, and the two routes to its posterior."""
+"""What a built-in model is: checked data, parameters with their priors, and a PyMC graph.
 
-import math
-from abc import abstractmethod
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
+A specification only describes. The functions of `fitting.py` and `estimate.py` fit one, and all
+that follows a fit reads it as a `ModelSpec`.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Literal, Self
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from senbd_bayes.aliases import Values
+from senbd_bayes.aliases import ArrayModule, Json, TensorLike, Tensors, Values
 from senbd_bayes.core.arguments import Domain
-from senbd_bayes.core.parameters import NATURAL_NAME, check_names
+from senbd_bayes.core.parameters import NATURAL_NAME
+from senbd_bayes.data.counts import CountData
+from senbd_bayes.data.events import EventData
+from senbd_bayes.errors import Message
 from senbd_bayes.fits.draws import as_rows
-from senbd_bayes.fits.spec import Criteria, MapEstimate, ModelSpec
-from senbd_bayes.inference.coordinates import Coordinates
-from senbd_bayes.inference.optimiser import Maximum
 from senbd_bayes.inference.parameters import Parameter
-from senbd_bayes.inference.sampling import Sample, draw_posterior
-from senbd_bayes.models.estimate import Bound, describe_mode
-from senbd_bayes.models.priors import Choice, apply_choices, check_prior, named_in, plain_choice
-from senbd_bayes.precompiled.posterior import PrecompiledPosterior, find_maximum
+from senbd_bayes.inference.reparameterization import Reparameterization
+from senbd_bayes.models.priors import Choice, PriorChoices, apply_choices, choices_of
+from senbd_bayes.precompiled.posterior import ConstantModel
+
+if TYPE_CHECKING:
+    from senbd_bayes.models.graph import Graph
 
 # Draws from a graph's prior run in Python.
 _MOST_SLOW_DRAWS = 2000
 
 
+class Names:
+    """The names under which users know the sampled values: here, the same."""
+
+    # Names that users may give beside those of the parameters.
+    extra: tuple[str, ...] = ()
+
+    def public(self, name: str) -> str:
+        """Return the name under which users know a sampled value."""
+        return name
+
+    def sampled(self, name: str) -> str:
+        """Return the name of the sampled value that users know under this one."""
+        return name
+
+    def to_sampled(self, given: Values) -> Values:
+        """Return the sampled values that correspond to those that users gave."""
+        return given
+
+
+class Bound(NamedTuple):
+    """The entries of a free parameter that lie on an edge at the mode, and what that means."""
+
+    parameter: Parameter
+    where: np.ndarray | bool
+    meaning: str
+
+
+class Mode(NamedTuple):
+    """What users see of one set of values, the bounds that it may lie on, and other notes."""
+
+    values: Values
+    bounds: list[Bound]
+    notes: list[Message]
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
-class BuiltInSpec(ModelSpec):
-    """A model as checked data. A subclass gives the members of the first part.
+class BuiltInSpec(ABC):
+    """The frozen specification of one of the package's models. It implements `ModelSpec`.
 
-    Members that take `values` and `xp` are written once, for ``pytensor.tensor``, where they build
-    the graph, and for NumPy, where each value has a leading axis of draws.
+    Members that take `xp` are written once: for ``pytensor.tensor``, where they build the graph,
+    and for NumPy, where each value has a leading axis of draws.
 
-    `requested` holds the priors that the user asked for, and `stored` those that a saved fit was
-    sampled under, which a later change of the defaults must not alter. `additions` names what the
-    user added to the PyMC model, which is then `altered`.
+    Attributes
+    ----------
+    data : CountData or EventData
+    priors : PriorChoices
+    additions : tuple of str
+        The names of what the user added to `pymc_model`.
+    altered_graph : Graph, optional
+        That PyMC model. It is lost in saving, and the model can then not be fitted again.
     """
 
-    requested: str | dict[str, Choice] = field(default_factory=dict)
-    stored: dict[str, Choice] | None = None
+    data: CountData | EventData
+    priors: PriorChoices = field(default_factory=PriorChoices)
     additions: tuple[str, ...] = ()
-    altered: Any = None
+    altered_graph: "Graph | None" = None
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"altered": None}
+    observed_name: ClassVar[str] = "counts"
+    nu_name: ClassVar[str] = "nu"
+    interpretation_title: ClassVar[str] = ""
 
-    # ---- What a model is
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"altered_graph": None}
+
+    # ---- What every kind of model must give
 
     @property
     @abstractmethod
@@ -57,7 +106,7 @@ class BuiltInSpec(ModelSpec):
 
     @abstractmethod
     def default_priors(self) -> dict[str, Choice]:
-        """Return a prior for each, which spans its whole range."""
+        """Return a prior for each parameter, which spans its whole range."""
 
     @abstractmethod
     def uniform_priors(self, best: Values) -> dict[str, Choice]:
@@ -66,29 +115,29 @@ class BuiltInSpec(ModelSpec):
     @property
     @abstractmethod
     def known_values(self) -> Values:
-        """The data that `values` holds beside the stated ones."""
+        """The data that the model's formulas read by name, beside the sampled values."""
 
     @property
-    def latents(self) -> dict[str, tuple[str, ...]]:
-        """The dimensions of each stated value whose prior follows from the parameters."""
-        return {}
-
-    def add_latents(self, values: dict[str, Any]) -> dict[str, Any]:
-        """Add those to the PyMC model in context, and return them."""
-        return {}
-
     @abstractmethod
-    def add_likelihood(self, values: dict[str, Any], xp: Any) -> None:
-        """Add the observed variable to the PyMC model in context."""
-
-    @abstractmethod
-    def derive(self, sampled: Mapping[str, Any], xp: Any = np) -> Values:
-        """Return every value that users see."""
+    def coords(self) -> dict[str, pd.Index]:
+        """The labels of each dimension that a value may have."""
 
     @property
+    @abstractmethod
     def graph_coords(self) -> dict[str, pd.Index]:
         """The coordinates of the PyMC model."""
-        return self.coords
+
+    @abstractmethod
+    def define(self, graph: "Graph") -> None:
+        """Add the priors, any latent variables and the likelihood to the PyMC model in context."""
+
+    @abstractmethod
+    def derive(self, sampled: Tensors, xp: ArrayModule = np) -> Values:
+        """Return every value that users see."""
+
+    @abstractmethod
+    def log_likelihood_blocks(self, sampled: Values) -> Iterator[np.ndarray]:
+        """Yield the terms on (draw, term), a bounded stretch at a time."""
 
     @property
     @abstractmethod
@@ -100,13 +149,34 @@ class BuiltInSpec(ModelSpec):
         """Write the model's equations."""
 
     @abstractmethod
-    def read_mode(self, sampled: Values) -> tuple[Values, list[Bound], list[str]]:
-        """Return what users see of one row of values, the bounds that it may lie on, and notes."""
+    def read_mode(self, sampled: Values) -> Mode:
+        """Describe one row of sampled values, which is a maximum."""
+
+    @abstractmethod
+    def to_saved(self) -> tuple[Json, xr.Dataset]:
+        """Return the description and the arrays of a saved fit, with `saved_priors`."""
 
     @classmethod
     @abstractmethod
-    def from_saved(cls, fields: Mapping[str, Any], arrays: xr.Dataset) -> Self:
-        """Undo `to_saved`; `saved_priors` and `restored_priors` do this class's part."""
+    def from_saved(cls, fields: Json, arrays: xr.Dataset) -> Self:
+        """Return the specification that `to_saved` described."""
+
+    # ---- What a kind may add
+
+    @property
+    def latents(self) -> dict[str, tuple[str, ...]]:
+        """The dimensions of each sampled value whose prior follows from the parameters."""
+        return {}
+
+    @property
+    def paths(self) -> dict[str, str]:
+        """The kind of each latent path."""
+        return {}
+
+    @property
+    def names(self) -> Names:
+        """The names under which users know the sampled values."""
+        return Names()
 
     @property
     def known_names(self) -> list[str]:
@@ -115,132 +185,111 @@ class BuiltInSpec(ModelSpec):
 
     @property
     def optional_values(self) -> dict[str, Domain]:
-        """The ranges of those among them that the likelihood can do without."""
+        """The ranges of those among them that `log_likelihood` can do without."""
         return {}
 
-    def public_name(self, name: str) -> str:
-        """Return the name under which users know a stated value."""
-        return name
+    @property
+    def future_needs(self) -> tuple[str, ...]:
+        """The arguments of `forecast` that the model cannot do without."""
+        return ()
 
-    def stated_name(self, name: str) -> str:
-        """Undo `public_name`."""
-        return name
-
-    def stated_from(self, given: Values) -> Values:
-        """Return the stated values that correspond to those given under any known names."""
-        return given
-
-    def check(self) -> None:
+    def check(self) -> None:  # noqa: B027
         """Refuse data or choices that leave nothing to fit."""
 
-    def doubts(self) -> list[str]:
-        """Return a sentence for each reason, known before any draw, to doubt the posterior."""
+    def doubts(self) -> list[Message]:
+        """Return each reason, known before any draw, to doubt the posterior."""
         return []
 
-    # ---- How it is fitted fast
+    def nu_now(self, derived: Values) -> np.ndarray:
+        """Return the branching ratio in the last period."""
+        return derived["nu_t"][:, -1] if "nu_t" in derived else derived["nu"]
 
-    def guesses(self) -> list[dict[str, Any]]:
-        """Return rough values of some parameters; searches start from each."""
+    def interpret(self, derived: Values) -> list[str]:
+        """Return any sentences on what the draws mean, in the words of the model's own field."""
         return []
 
-    def choose_coordinates(self, coordinates: Coordinates, known: dict[str, Any]) -> None:
-        """Move the PyMC route to better coordinates; `known` has the data and the fixed values."""
+    # ---- What makes it fast. None of this changes the posterior.
 
-    def condition_latents(self, coordinates: Coordinates, values: dict[str, Any]) -> None:
-        """Then move latent variables, given the data and the stated values as they have become."""
-
-    def shortcut(self, parameters: list[Parameter], sampling: bool) -> PrecompiledPosterior | None:
-        """Return the precompiled density, if it serves this model."""
+    def constant_model(self) -> ConstantModel | None:
+        """Return the model as the precompiled density reads it, unless that cannot hold it."""
         return None
 
-    # ---- Priors
+    def guesses(self) -> list[dict[str, TensorLike]]:
+        """Return rough values of some parameters; searches of the graph start from each."""
+        return []
 
-    def with_priors(self, priors: Any, title: str) -> Self:
-        """Check the user's `priors` argument, and return the model under them."""
-        check_names(names := named_in(priors), self.known_names, title)
-        choices = {n: plain_choice(n, priors[n], self.dims(n), self.coords) for n in names}
-        uniform = isinstance(priors, str) and priors == "uniform"
-        if uniform and self.latents:
-            raise ValueError(
-                'priors="uniform" is built around the maximum of the likelihood, and a model with '
-                "a path or partial pooling has none. Use the default priors."
-            )
-        chosen = replace(self, requested="uniform" if uniform else choices)
-        for parameter in chosen.parameters if names else []:
-            check_prior(parameter, self.coords)
-        chosen.check()
-        return chosen
+    def reparameterize(self, coordinates: Reparameterization, graph: "Graph") -> None:  # noqa: B027
+        """Move the sampler to better coordinates than PyMC's own."""
+
+    # ---- What follows from the above
 
     @cached_property
     def given(self) -> dict[str, Choice]:
-        """The user's own choices, by stated name."""
-        given = {} if isinstance(self.requested, str) else self.requested
-        return {self.stated_name(name): choice for name, choice in given.items()}
+        """The user's own priors and fixed values, by sampled name."""
+        return {self.names.sampled(name): choice for name, choice in self.priors.given.items()}
 
     @cached_property
     def parameters(self) -> list[Parameter]:
-        """The parameters under the names that their priors are stated on."""
-        if self.stored is not None:
-            return apply_choices(self.natural, self.stored)
-        if self.requested == "uniform":
-            return apply_choices(self.natural, self.uniform_priors(self.most_likely.values))
+        """The parameters with their priors or fixed values, under the names that those are on."""
+        if self.priors.settled is not None:
+            return apply_choices(self.natural, self.priors.settled)
         return apply_choices(self.natural, self.default_priors() | self.given)
 
-    def saved_priors(self) -> dict[str, Any]:
-        """Return this class's fields as JSON data."""
-        used = {p.name: p.prior if p.fixed is None else p.fixed.tolist() for p in self.parameters}
-        return {"requested_priors": self.requested, "priors": used, "additions": self.additions}
-
-    @staticmethod
-    def restored_priors(fields: Mapping[str, Any]) -> dict[str, Any]:
-        """Undo `saved_priors`."""
-        choices = {"requested": fields["requested_priors"], "stored": fields["priors"]}
-        return choices | {"additions": tuple(fields["additions"])}
-
-    def draw_prior(self, count: int, rng: np.random.Generator) -> Values:
-        """Draw from closed forms where there are any, and else from the graph."""
-        standard = {p: p.standard for p in self.free if p.standard is not None}
-        if self.latents or len(standard) < len(self.free):
-            return self.graph(self.parameters).draw_prior(min(count, _MOST_SLOW_DRAWS), rng)
-        free = {
-            p.name: s.quantile(rng.random((count, *p.shape))) * p.allowed
-            for p, s in standard.items()
-        }
-        return self.with_fixed(free, count)
-
-    # ---- Values
-
-    def dims(self, name: str) -> tuple[str, ...]:
-        """Return the dimensions of a stated value, under any of its names."""
-        name = self.stated_name(name)
-        natural = {parameter.name: parameter.dims for parameter in self.natural} | self.latents
-        return natural.get(NATURAL_NAME.get(name, name), ())
+    @property
+    def free(self) -> list[Parameter]:
+        """The parameters that are not fixed."""
+        return [parameter for parameter in self.parameters if parameter.fixed is None]
 
     @property
     def estimated(self) -> list[str]:
-        """The free parameters and the latent variables."""
-        return [self.public_name(name) for name in (*(p.name for p in self.free), *self.latents)]
+        """The names in the posterior of the free parameters and the latent variables."""
+        return [self.names.public(name) for name in (*(p.name for p in self.free), *self.latents)]
 
-    def with_fixed(self, free: Mapping[str, np.ndarray], rows: int) -> Values:
-        """Add the fixed parameters to some rows of the other stated values."""
-        fixed = {p: p.fixed * p.allowed for p in self.parameters if p.fixed is not None}
-        return {**free} | {p.name: np.broadcast_to(v, (rows, *p.shape)) for p, v in fixed.items()}
+    @property
+    def no_refit(self) -> Message | None:
+        """Why the model cannot be fitted to other counts; None if it can."""
+        if not self.additions:
+            return None
+        return Message(
+            "additions_no_refit",
+            "{name!r} was added to pymc_model, and a fit holds no recipe to repeat that on other "
+            "counts.",
+            name=self.additions[0],
+        )
 
-    def sampled(self, idata: xr.DataTree) -> Values:
-        """Read the posterior."""
+    def dims(self, name: str) -> tuple[str, ...]:
+        """Return the dimensions of a sampled value, under any of its names."""
+        name = self.names.sampled(name)
+        natural = {parameter.name: parameter.dims for parameter in self.natural} | self.latents
+        return natural.get(NATURAL_NAME.get(name, name), ())
+
+    def build_graph(self, parameters: list[Parameter]) -> "Graph":
+        """Return a new PyMC model of the data, with these priors and fixed values."""
+        from senbd_bayes.models.graph import Graph
+
+        graph = Graph(self.graph_coords, self.known_values, parameters, self.names.public)
+        with graph.model:
+            self.define(graph)
+        graph.close()
+        return graph
+
+    def read_sampled(self, idata: xr.DataTree) -> Values:
+        """Return the sampled values from a fit's posterior."""
         posterior = idata["posterior"].variables
-        free = {self.stated_name(name): as_rows(posterior[name]) for name in self.estimated}
-        return self.with_fixed(free, posterior["chain"].size * posterior["draw"].size)
+        free = {self.names.sampled(name): as_rows(posterior[name]) for name in self.estimated}
+        return with_fixed(self, free, posterior["chain"].size * posterior["draw"].size)
 
-    def trial_values(self) -> Values:
-        """Return two rows of stated values that differ in all that is not fixed."""
-        trial, free = {}, {parameter.name: parameter for parameter in self.free}
-        for k, name in enumerate(map(self.stated_name, self.estimated)):
-            ones = np.ones([len(self.coords[dim]) for dim in self.dims(name)])
-            trial[name] = np.stack([ones * (0.1 + 0.01 * k), ones * (0.3 + 0.02 * k)])
-            if name in free:
-                trial[name] = trial[name] * free[name].allowed + max(free[name].domain.lower, 0)
-        return self.with_fixed(trial, 2)
+    def draw_prior(self, count: int, rng: np.random.Generator) -> Values:
+        """Draw the sampled values from closed forms if all have one, and else from the graph."""
+        standard = {p: p.standard for p in self.free if p.standard is not None}
+        if self.latents or len(standard) < len(self.free):
+            return self.build_graph(self.parameters).draw_prior(min(count, _MOST_SLOW_DRAWS), rng)
+        free = {
+            parameter.name: prior.quantile(rng.random((count, *parameter.shape)))
+            * parameter.allowed
+            for parameter, prior in standard.items()
+        }
+        return with_fixed(self, free, count)
 
     def varying_names(self) -> set[str]:
         """Return those of `derive`'s names that change with the free parameters and are finite.
@@ -248,123 +297,32 @@ class BuiltInSpec(ModelSpec):
         ArviZ's diagnostics fail on the others, such as beta when decay is fixed at 0.
         """
         with np.errstate(all="ignore"):
-            values = self.derive(self.trial_values())
+            values = self.derive(trial_values(self))
         varying = {name for name, (a, b) in values.items() if np.any(a != b) and np.all(a < np.inf)}
         return varying | set(self.estimated)
 
-    # ---- Fitting
 
-    def graph(self, parameters: list[Parameter]) -> Any:
-        """Build the PyMC model."""
-        from senbd_bayes.models.graph import Graph
-
-        return Graph.of(self, parameters)
-
-    def space(self, goal: Literal["sample", "mode"]) -> Any:
-        """Return the posterior, by the shortcut if that applies and else by the PyMC route."""
-        if not self.additions:
-            quick = self.shortcut(self.parameters, goal == "sample")
-            return quick or self.graph(self.parameters).space(self, goal)
-        if self.altered is None:
-            raise ValueError(self.no_refit)
-        return self.altered.space(self, goal)
-
-    def sample(self, seed: int, options: Mapping[str, Any], progress: str | None = None) -> Sample:
-        """Draw from the posterior."""
-        if not self.estimated and not self.additions:
-            raise ValueError("Every parameter is fixed, so there is nothing to sample. Free one.")
-        return draw_posterior(lambda: self.space("sample"), seed, options, progress)
-
-    @property
-    def no_refit(self) -> str | None:
-        """Why additions cannot be repeated."""
-        if not self.additions:
-            return None
-        return (
-            f"{self.additions[0]!r} was added to pymc_model, and a fit holds no recipe to repeat "
-            "that on other counts."
-        )
-
-    @cached_property
-    def most_likely(self) -> Maximum:
-        """The maximum of the likelihood, with only the fixed parameters held."""
-        return self.maximise_likelihood({})
-
-    def maximise_likelihood(self, held: Mapping[str, Choice]) -> Maximum:
-        """Return the maximum of the likelihood, with some more parameters held."""
-        fixed = {k: v for k, v in self.given.items() if not isinstance(v, dict)} | {**held}
-        flat: dict[str, Choice] = {parameter.name: {} for parameter in self.natural}
-        if quick := self.shortcut(apply_choices(self.natural, flat | fixed), False):
-            return find_maximum(quick)
-        # The priors get no weight, and only set the ranges.
-        parameters = apply_choices(self.natural, self.default_priors() | fixed)
-        if not (self.latents or any(parameter.fixed is None for parameter in parameters)):
-            row = {p.name: np.asarray(p.allowed * p.fixed)[None] for p in parameters}
-            total = sum(float(block.sum()) for block in self.log_likelihood_blocks(row))
-            return Maximum({name: value[0] for name, value in row.items()}, total, True)
-        return _on_edges(self.graph(parameters).space(self, "likelihood").maximum(), parameters)
-
-    def criteria(self) -> Criteria:
-        """Return AIC and BIC, from the maximum of the likelihood."""
-        if self.additions:
-            return Criteria(np.nan, np.nan, f"AIC and BIC are not defined. {self.no_refit}")
-        if self.latents:
-            return Criteria(
-                np.nan,
-                np.nan,
-                "AIC and BIC are not defined: a path or partial pooling has no fixed number of "
-                "parameters.",
-            )
-        best, count = self.most_likely, sum(int(p.allowed.sum()) for p in self.free)
-        doubt = "AIC and BIC are unreliable: the search for the maximum did not converge."
-        aic, bic = (
-            -2 * best.log_density + count * cost for cost in (2, math.log(self.observations))
-        )
-        return Criteria(aic, bic, "" if best.converged else doubt)
-
-    def find_map(self) -> MapEstimate | None:
-        """Find the mode and describe it."""
-        if self.additions and self.altered is None:
-            return None
-        best = None if self.additions or self.latents else self.most_likely
-        # The uniform box is built around the maximum, which may lie at infinity.
-        if best and (self.requested == "uniform" or not self.free):
-            mode = best
-        elif isinstance(space := self.space("mode"), PrecompiledPosterior):
-            mode = find_maximum(space)
-        else:
-            mode = _on_edges(space.maximum(), self.parameters)
-        row = {
-            name: value[None] for name, value in mode.values.items() if name not in self.additions
-        }
-        values, bounds, notes = self.read_mode(row)
-        if self.requested != "uniform":
-            bounds += self._prior_edges(
-                values, {bound.parameter.name for bound in bounds if np.any(bound.where)}
-            )
-        log_likelihood = sum(float(block.sum()) for block in self.log_likelihood_blocks(row))
-        added = {name: mode.values[name] for name in self.additions if name in mode.values}
-        return describe_mode(self, values, added, bounds, notes, log_likelihood, mode, best)
-
-    def _prior_edges(self, values: Values, explained: set[str]) -> Iterator[Bound]:
-        for parameter in self.free:
-            if parameter.name not in explained and (prior := parameter.standard) is not None:
-                value = values[self.public_name(parameter.name)]
-                ends = zip((prior.lower, prior.upper), parameter.domain[1:3], strict=True)
-                low, high = (
-                    np.isclose(value, end, 1e-5, 0) & (end != limit) for end, limit in ends
-                )
-                yield Bound(
-                    parameter, low | high, "the prior's range holds the estimate back. Widen it."
-                )
+def with_fixed(spec: BuiltInSpec, free: Values, rows: int) -> Values:
+    """Add the fixed parameters to some rows of the other sampled values."""
+    fixed = [parameter for parameter in spec.parameters if parameter.fixed is not None]
+    return free | {p.name: np.broadcast_to(p.fixed_value, (rows, *p.shape)) for p in fixed}
 
 
-def _on_edges(maximum: Maximum, parameters: list[Parameter]) -> Maximum:
-    """Report as zero what the PyMC route, which moves in logarithms, can only approach."""
-    values = dict(maximum.values)
-    for parameter in parameters:
-        if parameter.fixed is None and parameter.domain[:2] == ("[", 0.0):
-            values[parameter.name] = np.where(
-                values[parameter.name] < parameter.negligible, 0.0, values[parameter.name]
-            )
-    return maximum._replace(values=values)
+def trial_values(spec: BuiltInSpec) -> Values:
+    """Return two rows of sampled values that differ in all that is not fixed."""
+    trial, free = {}, {parameter.name: parameter for parameter in spec.free}
+    for k, name in enumerate(map(spec.names.sampled, spec.estimated)):
+        ones = np.ones([len(spec.coords[dim]) for dim in spec.dims(name)])
+        trial[name] = np.stack([ones * (0.1 + 0.01 * k), ones * (0.3 + 0.02 * k)])
+        if name in free:
+            trial[name] = trial[name] * free[name].allowed + max(free[name].domain.lower, 0)
+    return with_fixed(spec, trial, 2)
+
+
+def saved_priors(spec: BuiltInSpec) -> Json:
+    """Return what a saved fit holds of the priors and the additions."""
+    return {
+        "requested_priors": spec.priors.requested,
+        "priors": choices_of(spec.parameters),
+        "additions": spec.additions,
+    }

@@ -3,27 +3,63 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from senbd_bayes.aliases import Values
+from senbd_bayes.aliases import (
+    ArrayModule,
+    Harmonics,
+    KernelLike,
+    Options,
+    PriorsLike,
+    Seasons,
+    TableLike,
+    TensorLike,
+    Tensors,
+    Values,
+)
 from senbd_bayes.core.batched import ProcessParams
-from senbd_bayes.core.families import FAMILIES
+from senbd_bayes.core.families import BETA_BINOMIAL
 from senbd_bayes.core.kernels import NEGLIGIBLE, Kernel, chosen_kernel
 from senbd_bayes.core.steady_state import long_run_defaults
 from senbd_bayes.data.counts import CountData, as_count_table
-from senbd_bayes.data.exposure import check_future, check_pool, future_pool
-from senbd_bayes.errors import DataError
-from senbd_bayes.fits.draws import median_and_interval
-from senbd_bayes.fits.spec import Background
-from senbd_bayes.inference.coordinates import Coordinates
+from senbd_bayes.data.exposure import (
+    check_future,
+    check_pool,
+    future_pool,
+)
+from senbd_bayes.errors import DataError, Message
+from senbd_bayes.fits.draws import with_interval
+from senbd_bayes.fits.spec import Background, batched_process, final_states
 from senbd_bayes.inference.parameters import Parameter, prior_data
-from senbd_bayes.models.count_model import CountModel, checked_parts
-from senbd_bayes.models.counts import BuiltInCountSpec
-from senbd_bayes.models.estimate import Bound
+from senbd_bayes.inference.reparameterization import Reparameterization
+from senbd_bayes.models.counts import (
+    BuiltInCountSpec,
+    checked_predictors,
+    count_equations,
+    count_parameters,
+    excitation_formula,
+    finished,
+    in_order,
+    nu_in_time,
+    with_exposure,
+)
+from senbd_bayes.models.model import Model
 from senbd_bayes.models.priors import Choice
+from senbd_bayes.models.series import (
+    add_likelihood,
+    level_width,
+    mean_prior,
+    paper_mean,
+    paper_priors,
+    uniform_box,
+)
+from senbd_bayes.models.spec import Bound, Mode
+
+if TYPE_CHECKING:
+    from senbd_bayes.models.graph import Graph
 
 # Later lags add nothing to the long-run correlation.
 _LONGEST_MEMORY = 10_000
@@ -39,59 +75,70 @@ class UrnSpec(BuiltInCountSpec):
     kernel: Kernel
 
     level = "p0"
-    interpreted = "Default probability and default correlation"
-
-    @property
-    def typical_pool(self) -> float:
-        """The mean pool of the periods whose count is known."""
-        return max(float(self.exposure[~self.data.missing].mean()), 1.0)
-
-    @cached_property
-    def natural(self) -> list[Parameter]:
-        """In a large pool, even a tiny rho matters."""
-        return [
-            replace(p, negligible=p.negligible / self.typical_pool) if p.name == "rho" else p
-            for p in super().natural
-        ]
+    interpretation_title = "Default probability and default correlation"
 
     def default_priors(self) -> dict[str, Choice]:
         """Return SE-NBD's priors for a pool of this size, so that the two posteriors meet too."""
-        priors: dict[str, Any] = super().default_priors()
-        level, spread, pool = priors["M0"]["kwargs"], priors["omega"]["kwargs"], self.typical_pool
-        return priors | {
-            "p0": prior_data("LogNormal", mu=level["mu"] - np.log(pool), sigma=level["sigma"]),
-            "rho": prior_data("HalfCauchy", beta=spread["beta"] / pool),
+        mu, sigma = mean_prior(self.data, level_width(self))
+        assert self.family.dispersion is not None
+        return paper_priors(self) | {
+            "p0": prior_data("LogNormal", mu=mu[0] - np.log(self._typical_pool), sigma=sigma[0]),
+            "rho": self.family.dispersion.prior(self.data.means[0], self._typical_pool),
         }
+
+    def params_from(self, values: Tensors, xp: ArrayModule) -> ProcessParams:
+        """Add the pool to the mean of a single series, which is then a share of it."""
+        return paper_mean(self, values, xp)._replace(pool=values["pool"])
+
+    def define(self, graph: "Graph") -> None:
+        """Write the PyMC model."""
+        graph.add_priors()
+        add_likelihood(self, graph)
+
+    @cached_property
+    def natural(self) -> list[Parameter]:
+        """Those of a single series, with p0 and rho. In a large pool, even a tiny rho matters."""
+        return [
+            replace(p, negligible=p.negligible / self._typical_pool) if p.name == "rho" else p
+            for p in count_parameters(self, [Parameter.of("nu")])
+        ]
 
     def uniform_priors(self, best: Values) -> dict[str, Choice]:
         """Be flat over all that p0 and rho can be."""
         whole = prior_data("Uniform", lower=0.0, upper=1.0)
-        return super().uniform_priors(best) | {"p0": whole, "rho": whole}
+        return uniform_box(self, best) | {"p0": whole, "rho": whole}
 
     # ---- The pool
 
-    def relative(self, exposure: np.ndarray | None) -> Values:
-        """Return the pool's entry in the calendar, where it stands as it is."""
-        return {} if exposure is None else {"pool": exposure}
+    @property
+    def _typical_pool(self) -> float:
+        """The mean pool of the periods whose count is known."""
+        return max(float(self.exposure[~self.data.missing].mean()), 1.0)
 
-    def block_inputs(self, values: Mapping[str, Any], xp: Any) -> ProcessParams:
-        """Add the pool."""
-        return super().block_inputs(values, xp)._replace(pool=values["pool"])
+    def exposure_values(self, exposure: np.ndarray | None) -> Values:
+        """Return the pool of some periods as a known value, as it is."""
+        return {} if exposure is None else {"pool": exposure}
 
     def background(self, sampled: Values, paths: bool = True) -> Background:
         """Take the pool as exposure."""
         usual = super().background(sampled, paths)
-        return usual._replace(exposure=usual.exposure * self.exposure / self.typical_pool)
+        return usual._replace(exposure=usual.exposure * self.exposure / self._typical_pool)
 
     @property
     def future_needs(self) -> tuple[str, ...]:
         """The pool, and any covariates."""
         return tuple("at_risk" if name == "exposure" else name for name in super().future_needs)
 
-    def future_values(self, index: pd.Index, given: Mapping[str, Any]) -> Values:
-        """Return the calendar of the periods that follow."""
+    def future_values(self, index: pd.Index, given: Mapping[str, TableLike | None]) -> Options:
+        """Return what is known of the periods that follow, which includes their pool."""
         if given.get("exposure") is not None:
-            raise DataError("The urn has no exposure. Give its future pool as at_risk instead.")
+            raise DataError(
+                Message(
+                    "urn_has_no_exposure",
+                    "The urn has no exposure.",
+                    "Give its future pool as at_risk instead.",
+                )
+            )
         check_future("at_risk", given.get("at_risk"), index, needed=True)
         pool = future_pool(given["at_risk"], index, self.data.series)
         return super().future_values(index, {**given, "exposure": pool[0]})
@@ -99,59 +146,58 @@ class UrnSpec(BuiltInCountSpec):
     # ---- What users see
 
     @property
-    def moves(self) -> bool:
+    def _moves(self) -> bool:
         """Whether anything but the past moves the default probability."""
-        return any(course.moves for course in self.courses)
+        return any(predictor.moves for predictor in self.predictors)
 
-    def derive(self, sampled: Mapping[str, Any], xp: Any = np) -> Values:
+    def derive(self, sampled: Tensors, xp: ArrayModule = np) -> Values:
         """Add the figures that credit analysts use, which are worked out from draws alone."""
-        values = self.known_values | {**sampled}
-        if self.nu_course.moves:
-            nu = self.nu_course.applied(self.per_series(values, "nu"), values, xp)
-            values["nu_t"] = nu[..., 0, :]
+        values = {**self.known_values, **sampled}
+        values |= nu_in_time(self, values, xp)
         if xp is np:
-            if not self.moves:
-                values["next_probability"] = self._next_probability({**sampled})
-            memory = self.kernel.memory(values[self.kernel.parameter], _LONGEST_MEMORY, np)
+            if not self._moves:
+                values["next_probability"] = self._next_probability(dict(sampled))
+            kernel = self.kernel.states(values[self.kernel.parameter], _LONGEST_MEMORY, np)
             last_pool = self.exposure[self.exposure > 0][-1]
             values["long_run_probability"], values["long_run_correlation"] = long_run_defaults(
-                values["p0"], values["nu"], values["rho"], memory, last_pool
+                values["p0"], values["nu"], values["rho"], kernel, last_pool
             )
-        return self.in_order(values)
+        return in_order(self, values)
 
     def _next_probability(self, sampled: Values) -> np.ndarray:
         """Return the next period's mean count in a pool of one."""
-        dynamics = self.dynamics(
-            self.process_params(sampled, slice(1))._replace(pool=1.0), horizon=1
-        )
-        return dynamics.means(self.history(sampled, 1), np.full((1, 1), np.nan))[:, 0, 0]
+        params = self.process_params(sampled, slice(1))._replace(pool=1.0)
+        process, states = batched_process(self, params, 1), final_states(self, sampled, 1)
+        return process.means(states, np.full((1, 1), np.nan))[:, 0, 0]
 
-    def interpret(self, named: Mapping[str, np.ndarray]) -> list[str]:
+    def interpret(self, derived: Values) -> list[str]:
         """Give the default probability and the default correlation."""
 
-        def figure(name: str, scale: float = 1.0, unit: str = "") -> str:
-            ends = median_and_interval(scale * named[name], 0.9)
-            return "{} (90% interval {} to {})".format(*(f"{end:.3g}{unit}" for end in ends))
+        def percent(name: str) -> str:
+            return with_interval(100 * derived[name], "%")
 
-        quiet, long_run = (figure(name, 100, "%") for name in ("p0", "long_run_probability"))
         sentences = [
-            f"The default probability in a period is {long_run} in the long run (through the "
-            f"cycle), and {quiet} after a long spell without defaults.",
-            f"The default correlation is {figure('long_run_correlation')} in the long run, and "
-            f"{figure('rho')} given the past. Neither is Basel's asset correlation.",
+            f"The default probability in a period is {percent('long_run_probability')} in the "
+            f"long run (through the cycle), and {percent('p0')} after a long spell without "
+            "defaults."
         ]
-        if self.moves:
+        if not self._moves:
+            sentences.append(
+                f"Given the defaults so far (point in time), it is {percent('next_probability')} "
+                "in the next period."
+            )
+        sentences.append(
+            f"The default correlation is {with_interval(derived['long_run_correlation'])} in the "
+            f"long run, and {with_interval(derived['rho'])} given the past. Neither is Basel's "
+            "asset correlation."
+        )
+        if self._moves:
             sentences.append(
                 "These figures hold p0 and nu still: covariates at their means, and no season or "
                 "drift."
             )
-        else:
-            sentences.insert(
-                1,
-                "Given the defaults so far (point in time), it is "
-                f"{figure('next_probability', 100, '%')} in the next period.",
-            )
-        if runaway := np.mean(named["p0"] + named["nu"] >= 1):
+        runaway = np.mean(derived["p0"] + derived["nu"] >= 1)
+        if runaway:
             share = f"{runaway:.1%}" if runaway >= 0.001 else "under 0.1%"
             sentences.append(
                 f"In {share} of the draws p0 + nu ≥ 1, so defaults grow until they take the whole "
@@ -159,45 +205,40 @@ class UrnSpec(BuiltInCountSpec):
             )
         return sentences
 
-    def read_mode(self, sampled: Values) -> tuple[Values, list[Bound], list[str]]:
+    def read_mode(self, sampled: Values) -> Mode:
         """Judge p0 and rho by what they do in a pool of this size."""
         values, bounds, notes = super().read_mode(sampled)
         values["steady_mean"] = np.minimum(values["steady_mean"], self.exposure.mean())
         meanings = {"p0": _NO_BASELINE, "rho": _NO_CORRELATION}
         bounds = [bound for bound in bounds if bound.parameter.name not in meanings]
         for parameter in self.free:
-            if meaning := meanings.get(parameter.name):
-                size = values[parameter.name] * self.typical_pool
-                bounds.append(Bound(parameter, size < NEGLIGIBLE, meaning))
-        return values, bounds, notes
-
-    def excitation_formula(self) -> str:
-        """Write what the past adds to the default probability."""
-        return super().excitation_formula().replace("x_s", "(x_s / N_s)")
+            if parameter.name in meanings:
+                size = values[parameter.name] * self._typical_pool
+                bounds.append(Bound(parameter, size < NEGLIGIBLE, meanings[parameter.name]))
+        return Mode(values, bounds, notes)
 
     def equations(self) -> list[str]:
         """Write the default probability in the place of the mean."""
-        law, _, *others = super().equations()
-        probability = f"p_t = min(1, {self.baseline.formula('p0')} + {self.excitation_formula()})"
+        excitation = excitation_formula(self, "(x_s / N_s)")
+        probability = f"p_t = min(1, {self.baseline.formula('p0')} + {excitation})"
         key = "N_t: number at risk; p_t: default probability; rho: default correlation"
-        return [law, probability, *others, f"{key}, both given the past"]
+        return [*count_equations(self, probability), f"{key}, both given the past"]
 
-    # ---- How it is fitted fast
+    # ---- Fitting
 
     @property
     def _mean_share(self) -> float:
-        return min(float(self.data.means[0]) / self.typical_pool, 0.99)
+        return min(float(self.data.means[0]) / self._typical_pool, 0.99)
 
-    def guesses(self) -> list[dict[str, Any]]:
+    def guesses(self) -> list[dict[str, TensorLike]]:
         """Turn guesses of counts into shares."""
-        shares = {"p0": self._mean_share / 2, "rho": 1 / (1 + self.typical_pool)}
+        shares = {"p0": self._mean_share / 2, "rho": 1 / (1 + self._typical_pool)}
         return [guess | shares for guess in super().guesses()]
 
-    def choose_coordinates(self, coordinates: Coordinates, known: dict[str, Any]) -> None:
+    def straighten(self, coordinates: Reparameterization, known: Tensors) -> None:
         """Move in about the mean share, which the counts fix, and the ratio of its two parts."""
-        super().choose_coordinates(coordinates, known)
         # Another prior may not span (0, 1), which this maps onto itself.
-        if "p0" in self.given or self.requested == "uniform" or "nu" not in coordinates.positive:
+        if "p0" in self.given or self.priors.is_uniform or "nu" not in coordinates.positive:
             return
         xp, level, ratio = coordinates.xp, coordinates.values["p0"], coordinates.values["nu"]
         divisor = 1 + ratio * (1 - level)
@@ -209,7 +250,7 @@ class UrnSpec(BuiltInCountSpec):
             start |= {"p0": self._mean_share / (1 + self._mean_share), "nu": 1.0}
 
 
-class Urn(CountModel[UrnSpec]):
+class Urn(Model[UrnSpec]):
     r"""The paper's Pólya urn: defaults among a known number at risk.
 
     Given the past, a count is beta-binomial, with :math:`N_t` at risk, the default correlation
@@ -245,35 +286,64 @@ class Urn(CountModel[UrnSpec]):
     """
 
     title = "Urn"
-    _recipe_class = UrnSpec
+    _spec_class = UrnSpec
 
     def __init__(
         self,
-        counts: Any,
-        at_risk: Any,
+        counts: TableLike,
+        at_risk: TableLike,
         *,
-        kernel: Any = "exponential",
-        priors: Any = None,
+        kernel: KernelLike = "exponential",
+        priors: PriorsLike = None,
         history: str = "auto",
         presample: int = 0,
-        covariates: Any = None,
-        season: Any = None,
-        harmonics: Any = 1,
+        covariates: TableLike | None = None,
+        season: Seasons = None,
+        harmonics: Harmonics = 1,
         absent: str = "error",
-        nu_covariates: Any = None,
-        nu_season: Any = None,
+        nu_covariates: TableLike | None = None,
+        nu_season: Seasons = None,
         drift: bool | str = False,
         nu_drift: bool | str = False,
     ) -> None:
         if at_risk is None:
-            raise DataError("The urn needs at_risk, the pool of each period. Without, use SENBD.")
+            raise DataError(
+                Message(
+                    "urn_needs_pool",
+                    "The urn needs at_risk, the pool of each period.",
+                    "Without, use SENBD.",
+                )
+            )
         data = CountData(as_count_table(counts, absent=absent), presample)
-        terms = covariates, season, harmonics, nu_covariates, nu_season, drift, nu_drift
         # A count in the presample excites by its share, so it needs its pool as any other does.
-        parts = checked_parts(data, history, at_risk, *terms, name="at_risk", presample=0)
-        check_pool(parts["exposure"], data.index, data.values)
-        if (idle := parts["data"].idle) is not None:
+        data, pool = with_exposure(data, at_risk, name="at_risk", presample=0)
+        assert pool is not None
+        baseline, nu_predictor = checked_predictors(
+            data,
+            harmonics,
+            covariates=covariates,
+            season=season,
+            drift=drift,
+            nu_covariates=nu_covariates,
+            nu_season=nu_season,
+            nu_drift=nu_drift,
+        )
+        check_pool(pool, data.index, data.values)
+        if data.idle is not None:
             # A missing count excites by its expected share, which even an empty pool has.
-            parts["data"] = replace(parts["data"], idle=idle & ~np.isnan(data.values))
-        spec = UrnSpec(family=FAMILIES["beta_binomial"], kernel=chosen_kernel(kernel), **parts)
-        super().__init__(spec.with_priors(priors, self.title))
+            data = replace(data, idle=data.idle & ~np.isnan(data.values))
+        spec = UrnSpec(
+            data=data,
+            family=BETA_BINOMIAL,
+            kernel=chosen_kernel(kernel),
+            exposure=pool,
+            baseline=baseline,
+            nu_predictor=nu_predictor,
+            requested_history=history,
+        )
+        super().__init__(finished(spec, priors, self.title))
+
+    @property
+    def counts(self) -> pd.Series:
+        """A copy of the counts, as floats with NaN where missing."""
+        return self._spec.data.presented(self._spec.data.counts.copy())

@@ -1,34 +1,59 @@
-"""The two flat arrays that the shortcut reads: a parameter vector and a table of data.
+"""The likelihood and its gradient, for series whose branching matrix does not move in time.
 
-For S series and P baseline terms the vector holds, in order, M0 (S), the branching matrix (S × S,
-a row per target), the kernel's shape (S), the dispersion (S), the past (1), the count that a unit
-of it stands for in each series (S), and the coefficients (S × P). The table has a column per
-period, and rows for the counts (S, NaN where missing), the weight of each term in the likelihood
-(S), the relative exposure (S) and the baseline terms (P).
+It reads two flat arrays. For S series and P baseline terms, the *vector* holds M0 (S), the
+branching matrix (S × S, a row per target), the kernel's shape (S), the dispersion (S), the past
+(1), the count that a unit of it stands for in each series (S), and the coefficients (S × P). The
+*table* has a column per period, and rows for the counts (S, NaN where missing), the weight of each
+term in the likelihood (S), the relative exposure (S) and the baseline terms (P). A single series is
+the case S = 1, whose branching matrix is nu.
 
-A single series is the case S = 1, whose branching matrix is nu.
-
-Each target series keeps the kernel's decaying states. A period's events, weighted by the branching
-matrix, are added to them, and their weighted sum is the next period's excitation.
+This is the recursion of `core/recursion.py` again. It stands twice for speed alone, as
+`benchmarks/backend.py` measures: with a constant matrix, one set of states for each target takes
+all its sources at once, and the power law needs no gradient in each state's weight.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numba
 import numpy as np
+from numpy.typing import ArrayLike
 
-from senbd_bayes.backend.jit import POINTER_FUNCTION, c_callable, inlined, inner, reassociating
-from senbd_bayes.core import kernels
-from senbd_bayes.core.families import fill_log_probabilities, log_normaliser
-from senbd_bayes.core.kernels import GRID_BOTTOM_TIMES_LENGTH, GRID_TOP, MAX_GAMMA, zeta
+from senbd_bayes.backend.jit import (
+    POINTER_FUNCTION,
+    Pointer,
+    c_callable,
+    inlined,
+    inner,
+    reassociating,
+)
+from senbd_bayes.core.families.family import call_score_row
+from senbd_bayes.core.kernels import GRID_BOTTOM_TIMES_LENGTH, GRID_STEP, GRID_TOP, MAX_GAMMA, zeta
 from senbd_bayes.core.vector_math import dot, total_of
+
+EXPONENTIAL, POWER = 0, 1
+# The kernels that have formulas here, by name.
+KERNEL_CODES = {"exponential": EXPONENTIAL, "power": POWER}
+
+# Every other state of the power law's own grid. Each share is then within 1e-7, which is all that a
+# likelihood can feel, though the tiny shares of a large gamma lose their relative accuracy.
+_COARSE_STEP = 2 * GRID_STEP
+# The rows that hold a kernel's states, and their derivatives in its shape.
+_DECAY, _WEIGHT, _GRAD_DECAY, _GRAD_WEIGHT = range(4)
+# The tables that one gradient works on.
+_BASELINE, _MEAN, _TERM, _EXCESS, _GRAD_MEAN, _GRAD_DISPERSION = range(6)
+# Before the table come its length and the `Structure`.
+_HEADER = 5
+_zeta = inner(zeta)
+
+
+# ---- The layout
 
 
 class Structure(NamedTuple):
-    """Which model the arrays belong to: a count distribution, a kernel and the sizes."""
+    """Which model the arrays belong to. `score_row` is the address of the family's loop."""
 
-    family: int
+    score_row: int
     kernel: int
     series: int = 1
     terms: int = 0
@@ -49,7 +74,7 @@ def past_slot(series: int) -> int:
     return series * (3 + series)
 
 
-def split_parameters(vector: Any, series: int) -> tuple[Any, Any, Any, Any, Any]:
+def split_parameters(vector: np.ndarray, series: int) -> tuple[np.ndarray, ...]:
     """Return M0, branching, shape, dispersion and coefficients, each flat along the first axis."""
     shapes = series * (1 + series)
     return (
@@ -61,7 +86,7 @@ def split_parameters(vector: Any, series: int) -> tuple[Any, Any, Any, Any, Any]
     )
 
 
-def split_table(table: Any, series: int) -> tuple[Any, Any, Any, Any]:
+def split_table(table: np.ndarray, series: int) -> tuple[np.ndarray, ...]:
     """Return the rows of the counts, the weights, the exposure and the baseline terms."""
     return (
         table[:series],
@@ -71,6 +96,7 @@ def split_table(table: Any, series: int) -> tuple[Any, Any, Any, Any]:
     )
 
 
+# The same four, for compiled code.
 parameter_blocks = inner(split_parameters)
 table_blocks = inner(split_table)
 size_of_vector = inlined(vector_size)
@@ -78,35 +104,28 @@ slot_of_past = inlined(past_slot)
 
 
 def make_table(
-    counts: np.ndarray, scored: np.ndarray, exposure: Any, design: np.ndarray
+    counts: np.ndarray, scored: np.ndarray, exposure: ArrayLike, design: np.ndarray
 ) -> np.ndarray:
     """Stack arrays with a row per series or term into a table."""
     rows = [counts, scored, np.broadcast_to(exposure, counts.shape), design]
     return np.ascontiguousarray(np.vstack(rows), dtype=float)
 
 
-# Every other state of the kernel's own grid. Each share is then within 1e-7, which is all that a
-# likelihood can feel, though the tiny shares of a large gamma lose their relative accuracy.
-GRID_STEP = 2 * kernels.GRID_STEP
-
-EXPONENTIAL, POWER = 0, 1
-KERNEL_CODES = {"exponential": EXPONENTIAL, "power": POWER}
-
-_zeta = inner(zeta)
+# ---- The kernels
 
 
 @inner
-def count_states(kind: int, length: int) -> int:
+def _count_states(kind: int, length: int) -> int:
     """Return how many states the kernel needs for a series of this length."""
     if kind == EXPONENTIAL:
         return 1
-    needed = int(math.log(GRID_TOP * length / GRID_BOTTOM_TIMES_LENGTH) / GRID_STEP) + 3
+    needed = int(math.log(GRID_TOP * length / GRID_BOTTOM_TIMES_LENGTH) / _COARSE_STEP) + 3
     return (needed + 15) // 16 * 16  # Vector instructions take whole blocks faster than a part.
 
 
 @inner
 def first_share(kind: int, shape: float) -> tuple[float, float]:
-    """Return the share of the first lag, 1 / W, and the slope of its logarithm."""
+    """Return the share of the first lag, 1 / W, and the gradient of its logarithm."""
     if kind == EXPONENTIAL:
         return 1 - shape, -1 / (1 - shape)
     # A complex step gives zeta and its derivative in one call, free of cancellation.
@@ -114,41 +133,38 @@ def first_share(kind: int, shape: float) -> tuple[float, float]:
     return 1 / stepped.real, -stepped.imag / 1e-20 / stepped.real if shape <= MAX_GAMMA else 0.0
 
 
-RATE, WEIGHT, RATE_SLOPE, WEIGHT_SLOPE = range(4)
-
-
 @inner
 def _fill_states(kind: int, shape: float, out: np.ndarray) -> None:
-    """Write the states' rates and weights, and their derivatives in `shape`, into rows of `out`."""
+    """Write the states' decays and weights, and their derivatives in `shape`, into rows of `out`."""
     if kind == EXPONENTIAL:
-        out[RATE, 0], out[WEIGHT, 0] = shape, 1 - shape
-        out[RATE_SLOPE, 0], out[WEIGHT_SLOPE, 0] = 1.0, -1.0
+        out[_DECAY, 0], out[_WEIGHT, 0] = shape, 1 - shape
+        out[_GRAD_DECAY, 0], out[_GRAD_WEIGHT, 0] = 1.0, -1.0
         return
     gamma = min(shape, MAX_GAMMA)
     last = out.shape[1] - 1
-    total = mean_slope = 0.0
+    total = grad_mean = 0.0
     for k in range(last + 1):
-        log_u = math.log(GRID_TOP) - k * GRID_STEP
+        log_u = math.log(GRID_TOP) - k * _COARSE_STEP
         u = math.exp(log_u)
-        weight, log_slope = math.exp(gamma * log_u - u), log_u
+        weight, grad_log = math.exp(gamma * log_u - u), log_u
         if k == last:
             # The last state stands for the geometric series of all slower ones.
-            weight /= -math.expm1(-gamma * GRID_STEP)
-            log_slope -= GRID_STEP / math.expm1(gamma * GRID_STEP)
-        out[RATE, k], out[WEIGHT, k] = math.exp(-u), weight
-        out[RATE_SLOPE, k], out[WEIGHT_SLOPE, k] = 0.0, log_slope
+            weight /= -math.expm1(-gamma * _COARSE_STEP)
+            grad_log -= _COARSE_STEP / math.expm1(gamma * _COARSE_STEP)
+        out[_DECAY, k], out[_WEIGHT, k] = math.exp(-u), weight
+        out[_GRAD_DECAY, k], out[_GRAD_WEIGHT, k] = 0.0, grad_log
         total += weight
-        mean_slope += weight * log_slope
-    share, share_slope = first_share(kind, shape)
-    norm_slope = mean_slope / total - share_slope
+        grad_mean += weight * grad_log
+    share, grad_share = first_share(kind, shape)
+    grad_norm = grad_mean / total - grad_share
     for k in range(last + 1):
-        out[WEIGHT, k] *= share / total
-        slope = out[WEIGHT, k] * (out[WEIGHT_SLOPE, k] - norm_slope)
-        out[WEIGHT_SLOPE, k] = slope if shape <= MAX_GAMMA else 0.0
+        out[_WEIGHT, k] *= share / total
+        gradient = out[_WEIGHT, k] * (out[_GRAD_WEIGHT, k] - grad_norm)
+        out[_GRAD_WEIGHT, k] = gradient if shape <= MAX_GAMMA else 0.0
 
 
 @inner
-def fill_kernels(kind: int, shapes: np.ndarray, states: int) -> np.ndarray:
+def _fill_kernels(kind: int, shapes: np.ndarray, states: int) -> np.ndarray:
     """Return the rows of `_fill_states` for each series."""
     kernels = np.empty((shapes.size, 4, states))
     for i in range(shapes.size):
@@ -158,27 +174,32 @@ def fill_kernels(kind: int, shapes: np.ndarray, states: int) -> np.ndarray:
 
 @inner
 def rough_average(kind: int, shape: float, lagged: np.ndarray, past: float) -> tuple[float, float]:
-    """Return about the kernel-weighted sum of `lagged`, and the exact slope of that figure's log.
+    """Return about the kernel-weighted sum of `lagged`, and the exact gradient of that figure's log.
 
     Longer lags hold `past`. It only sets coordinates, so far lags are taken many at a time.
     """
-    total, slope, lag, ratio = lagged[0] - past, 0.0, 1, 1.0
-    rate = max(shape, 1e-100)
-    log_rate = math.log(rate)
+    total, gradient, lag, ratio = lagged[0] - past, 0.0, 1, 1.0
+    decay = max(shape, 1e-100)
+    log_decay = math.log(decay)
     while lag < lagged.size and ratio > 1e-17:
         width = min(max(lag // 4, 1), lagged.size - lag)
         middle = lag + (width - 1) / 2
         if kind == EXPONENTIAL:
-            ratio, log_slope = math.exp(middle * log_rate), middle / rate
+            ratio, grad_log = math.exp(middle * log_decay), middle / decay
         else:
-            log_slope = -math.log(1 + middle)
-            ratio = math.exp(min(shape, MAX_GAMMA) * log_slope)
-            log_slope *= shape <= MAX_GAMMA
+            grad_log = -math.log(1 + middle)
+            ratio = math.exp(min(shape, MAX_GAMMA) * grad_log)
+            if shape > MAX_GAMMA:
+                grad_log = 0.0
         part = width * ratio * (lagged[int(middle)] - past)
-        total, slope, lag = total + part, slope + part * log_slope, lag + width
-    share, share_slope = first_share(kind, shape)
+        total, gradient, lag = total + part, gradient + part * grad_log, lag + width
+    share, grad_share = first_share(kind, shape)
     whole = total + past / share
-    return share * whole, share_slope * (total / whole) + slope / whole
+    return share * whole, grad_share * (total / whole) + gradient / whole
+
+
+# ---- The recursion. Each target series keeps the kernel's states. A period's events, weighted by the
+# branching matrix, are added to them, and their weighted sum is the next period's excitation.
 
 
 @inner
@@ -213,8 +234,8 @@ def _step(kernels: np.ndarray, state: np.ndarray, i: int, offspring: float) -> f
     """Let the states of series `i` decay and add `offspring`; return what they add to its mean."""
     total = 0.0
     for k in range(state.shape[1]):
-        state[i, k] = moved = kernels[i, RATE, k] * state[i, k] + offspring
-        total += kernels[i, WEIGHT, k] * moved
+        state[i, k] = moved = kernels[i, _DECAY, k] * state[i, k] + offspring
+        total += kernels[i, _WEIGHT, k] * moved
     return total
 
 
@@ -228,26 +249,30 @@ def _has_gaps(counts: np.ndarray) -> bool:
 
 
 @reassociating
-def _four_steps(kernel: np.ndarray, state: np.ndarray, values: Any) -> tuple[Any, Any]:
-    """Return the states' weighted sums before each of four periods, and their slopes."""
-    a = b = c = d = a_slope = b_slope = c_slope = d_slope = 0.0
+def _four_steps(
+    kernel: np.ndarray, state: np.ndarray, values: tuple[float, ...]
+) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    """Return the states' weighted sums before each of four periods, and their gradients."""
+    a = b = c = d = grad_a = grad_b = grad_c = grad_d = 0.0
     for k in range(state.size):
-        rate, weight, slope, z = (
-            kernel[RATE, k],
-            kernel[WEIGHT, k],
-            kernel[WEIGHT_SLOPE, k],
+        decay, weight, gradient, z = (
+            kernel[_DECAY, k],
+            kernel[_WEIGHT, k],
+            kernel[_GRAD_WEIGHT, k],
             state[k],
         )
-        a, a_slope, z = a + weight * z, a_slope + slope * z, rate * z + values[0]
-        b, b_slope, z = b + weight * z, b_slope + slope * z, rate * z + values[1]
-        c, c_slope, z = c + weight * z, c_slope + slope * z, rate * z + values[2]
-        d, d_slope, state[k] = d + weight * z, d_slope + slope * z, rate * z + values[3]
-    return (a, b, c, d), (a_slope, b_slope, c_slope, d_slope)
+        a, grad_a, z = a + weight * z, grad_a + gradient * z, decay * z + values[0]
+        b, grad_b, z = b + weight * z, grad_b + gradient * z, decay * z + values[1]
+        c, grad_c, z = c + weight * z, grad_c + gradient * z, decay * z + values[2]
+        d, grad_d, state[k] = d + weight * z, grad_d + gradient * z, decay * z + values[3]
+    return (a, b, c, d), (grad_a, grad_b, grad_c, grad_d)
 
 
 @inner
-def _convolve(kernel: np.ndarray, values: np.ndarray, out: np.ndarray, slopes: Any) -> None:
-    """Write the power law's sum over the earlier values, and any slopes in gamma.
+def _convolve(
+    kernel: np.ndarray, values: np.ndarray, out: np.ndarray, gradients: np.ndarray | None
+) -> None:
+    """Write the power law's sum over the earlier values, and any gradients in gamma.
 
     Taking four periods in each pass over the states saves loading and storing them.
     """
@@ -259,11 +284,11 @@ def _convolve(kernel: np.ndarray, values: np.ndarray, out: np.ndarray, slopes: A
             values[min(t + 2, last)],
             values[min(t + 3, last)],
         )
-        sums, sum_slopes = _four_steps(kernel, state, four)
+        sums, grad_sums = _four_steps(kernel, state, four)
         for step in range(min(4, values.size - t)):
             out[t + step] = sums[step]
-            if slopes is not None:
-                slopes[t + step] = sum_slopes[step]
+            if gradients is not None:
+                gradients[t + step] = grad_sums[step]
 
 
 @inner
@@ -282,7 +307,7 @@ def _fill_offspring(
 
 
 @inner
-def run_forward(
+def _run_forward(
     kernels: np.ndarray,
     branching: np.ndarray,
     counts: np.ndarray,
@@ -293,7 +318,7 @@ def run_forward(
 ) -> None:
     """Write the means and the events fed back (the mean where a count is missing).
 
-    As in `process.recursion`, those are the excess over each series' `past`, and the offspring of
+    As in `core/recursion.py`, those are the excess over each series' `past`, and the offspring of
     that past are a constant.
     """
     series, periods = counts.shape
@@ -307,15 +332,18 @@ def run_forward(
     if kernels.shape[2] == 1 and (series == 1 or not gaps):
         for i in range(series):
             _fill_offspring(branching, events, i, i, others)
-            rate, weight, z = kernels[i, RATE, 0], kernels[i, WEIGHT, 0], 0.0
+            decay, weight, z = kernels[i, _DECAY, 0], kernels[i, _WEIGHT, 0], 0.0
             own, before, constant = branching[i * series + i], past[i], inherited[i]
-            for t in range(periods if gaps else 0):
-                means[i, t] = mean = baseline[i, t] + constant + weight * z
-                events[i, t] = fed = mean - before if math.isnan(counts[i, t]) else events[i, t]
-                z = rate * z + own * fed
-            for t in range(0 if gaps else periods):  # Here no step waits for the last one's mean.
-                means[i, t] = baseline[i, t] + constant + weight * z
-                z = rate * z + (own * events[i, t] + others[t])
+            if gaps:
+                for t in range(periods):
+                    means[i, t] = mean = baseline[i, t] + constant + weight * z
+                    fed = mean - before if math.isnan(counts[i, t]) else events[i, t]
+                    events[i, t] = fed
+                    z = decay * z + own * fed
+            else:  # Here no step waits for the last one's mean.
+                for t in range(periods):
+                    means[i, t] = baseline[i, t] + constant + weight * z
+                    z = decay * z + (own * events[i, t] + others[t])
         return
     if not gaps:
         for i in range(series):
@@ -339,126 +367,139 @@ def run_forward(
 def _step_back(
     kernels: np.ndarray, ahead: np.ndarray, i: int, direct: float
 ) -> tuple[float, float]:
-    """Like `_step`, but also return the slope in the shape, which `ahead[i, 1]` carries."""
-    total = total_slope = 0.0
+    """Like `_step`, but also return the gradient in the shape, which `ahead[i, 1]` carries."""
+    total = grad_total = 0.0
     for k in range(ahead.shape[2]):
-        rate, weight, later = kernels[i, RATE, k], kernels[i, WEIGHT, k], ahead[i, 0, k]
-        ahead[i, 1, k] = slope = rate * ahead[i, 1, k] + kernels[i, RATE_SLOPE, k] * later
-        ahead[i, 0, k] = later = rate * later + direct
+        decay, weight, later = kernels[i, _DECAY, k], kernels[i, _WEIGHT, k], ahead[i, 0, k]
+        ahead[i, 1, k] = gradient = decay * ahead[i, 1, k] + kernels[i, _GRAD_DECAY, k] * later
+        ahead[i, 0, k] = later = decay * later + direct
         total += weight * later
-        total_slope += kernels[i, WEIGHT_SLOPE, k] * later + weight * slope
-    return total, total_slope
+        grad_total += kernels[i, _GRAD_WEIGHT, k] * later + weight * gradient
+    return total, grad_total
 
 
 @inner
-def run_backward(
+def _run_backward(
     kernels: np.ndarray,
     branching: np.ndarray,
     counts: np.ndarray,
     events: np.ndarray,
-    by_mean: np.ndarray,
-    by_branching: np.ndarray,
-    by_shape: np.ndarray,
-    by_all_offspring: np.ndarray,
+    grad_mean: np.ndarray,
+    grad_branching: np.ndarray,
+    grad_shape: np.ndarray,
+    grad_all_offspring: np.ndarray,
 ) -> None:
     """Add the gradient in the branching matrix and the kernel's shape, from that in the means.
 
-    This is the same recursion run backwards over `by_mean`, with its derivative in the shape, so no
-    forward state needs storing. `by_mean` gains what missing counts pass on, and
-    `by_all_offspring` gets each series' slopes in its offspring, summed over the periods.
+    This is the same recursion run backwards over `grad_mean`, with its derivative in the shape, so no
+    forward state needs storing. `grad_mean` gains what missing counts pass on, and
+    `grad_all_offspring` gets each series' gradients in its offspring, summed over the periods.
     """
     series, states = kernels.shape[0], kernels.shape[2]
     gaps, work = _has_gaps(counts), np.empty((3, counts.shape[1]))
     if states == 1 and (series == 1 or not gaps):
         for i in range(series):
-            rate, weight, own = (
-                kernels[i, RATE, 0],
-                kernels[i, WEIGHT, 0],
+            decay, weight, own = (
+                kernels[i, _DECAY, 0],
+                kernels[i, _WEIGHT, 0],
                 branching[i * series + i],
             )
-            later = later_slope = 0.0
+            later = grad_later = 0.0
             for t in range(counts.shape[1] - 1, -1, -1):
-                work[0, t], work[1, t] = later, later_slope
+                work[0, t], work[1, t] = later, grad_later
                 if math.isnan(counts[i, t]):
-                    by_mean[i, t] += own * weight * later
-                later_slope = later + rate * later_slope
-                later = by_mean[i, t] + rate * later
+                    grad_mean[i, t] += own * weight * later
+                grad_later = later + decay * grad_later
+                later = grad_mean[i, t] + decay * later
             for j in range(series):
-                by_branching[i * series + j] += weight * dot(events[j], work[0])
-            by_all_offspring[i] = weight * total_of(work[0])
+                grad_branching[i * series + j] += weight * dot(events[j], work[0])
+            grad_all_offspring[i] = weight * total_of(work[0])
             _fill_offspring(branching, events, i, -1, work[2])
-            by_shape[i] += kernels[i, WEIGHT_SLOPE, 0] * dot(work[2], work[0])
-            by_shape[i] += weight * kernels[i, RATE_SLOPE, 0] * dot(work[2], work[1])
+            grad_shape[i] += kernels[i, _GRAD_WEIGHT, 0] * dot(work[2], work[0])
+            grad_shape[i] += weight * kernels[i, _GRAD_DECAY, 0] * dot(work[2], work[1])
         return
     if not gaps:
         for i in range(series):
-            _convolve(kernels[i], by_mean[i, ::-1], work[0, ::-1], work[1, ::-1])
-            by_all_offspring[i] = total_of(work[0])
+            _convolve(kernels[i], grad_mean[i, ::-1], work[0, ::-1], work[1, ::-1])
+            grad_all_offspring[i] = total_of(work[0])
             for j in range(series):
-                by_branching[i * series + j] += dot(events[j], work[0])
-                by_shape[i] += branching[i * series + j] * dot(events[j], work[1])
+                grad_branching[i * series + j] += dot(events[j], work[0])
+                grad_shape[i] += branching[i * series + j] * dot(events[j], work[1])
         return
-    ahead, by_offspring = np.zeros((series, 2, states)), np.zeros((series, 2))
+    ahead, grad_offspring = np.zeros((series, 2, states)), np.zeros((series, 2))
     for i in range(series):
-        by_all_offspring[i] = 0.0
+        grad_all_offspring[i] = 0.0
     for t in range(counts.shape[1] - 1, -1, -1):
         for i in range(series):
             for j in range(series):
-                by_branching[i * series + j] += by_offspring[i, 0] * events[j, t]
+                grad_branching[i * series + j] += grad_offspring[i, 0] * events[j, t]
                 if math.isnan(counts[j, t]):
-                    by_mean[j, t] += branching[i * series + j] * by_offspring[i, 0]
-            by_shape[i] += _offspring_of(branching, events, i, t) * by_offspring[i, 1]
-            by_all_offspring[i] += by_offspring[i, 0]
+                    grad_mean[j, t] += branching[i * series + j] * grad_offspring[i, 0]
+            grad_shape[i] += _offspring_of(branching, events, i, t) * grad_offspring[i, 1]
+            grad_all_offspring[i] += grad_offspring[i, 0]
         for i in range(series):
-            by_offspring[i, 0], by_offspring[i, 1] = _step_back(kernels, ahead, i, by_mean[i, t])
+            grad_offspring[i, 0], grad_offspring[i, 1] = _step_back(
+                kernels, ahead, i, grad_mean[i, t]
+            )
 
 
-_BASELINE, _MEAN, _TERM, _EXCESS, _BY_MEAN, _BY_DISPERSION = range(6)
-_HEADER = 5
+# ---- The likelihood
 
 
 @inner
-def total_and_gradient(
+def _total_and_gradient(
     structure: Structure, vector: np.ndarray, table: np.ndarray, gradient: np.ndarray
 ) -> float:
     """Return the weighted sum of the terms, without their normalisers, and write its gradient."""
     series, periods = structure.series, table.shape[1]
     M0, branching, shape, dispersion, coef = parameter_blocks(vector, series)
     counts, weights, exposure, design = table_blocks(table, series)
-    kernels = fill_kernels(structure.kernel, shape, count_states(structure.kernel, periods))
+    kernels = _fill_kernels(structure.kernel, shape, _count_states(structure.kernel, periods))
     work = np.empty((6, series, periods))
     fill_baseline(M0, coef, exposure, design, work[_BASELINE])
-    slot, past, by_offspring = slot_of_past(series), np.empty(series), np.empty(series)
+    slot, past, grad_offspring = slot_of_past(series), np.empty(series), np.empty(series)
     units = vector[slot + 1 : slot + 1 + series]
     for i in range(series):
         past[i] = vector[slot] * units[i]
-    run_forward(kernels, branching, counts, past, work[_BASELINE], work[_MEAN], work[_EXCESS])
+    _run_forward(kernels, branching, counts, past, work[_BASELINE], work[_MEAN], work[_EXCESS])
     for index in range(gradient.size):
         gradient[index] = 0.0
-    by_M0, by_branching, by_shape, by_dispersion, by_coef = parameter_blocks(gradient, series)
-    by_mean = work[_BY_MEAN]
-    total = 0.0
+    grad_M0, grad_branching, grad_shape, grad_dispersion, grad_coef = parameter_blocks(
+        gradient, series
+    )
+    grad_mean = work[_GRAD_MEAN]
+    total, no_pool = 0.0, np.ones(1)
     for i in range(series):
-        rows = work[_TERM, i], by_mean[i], work[_BY_DISPERSION, i]
-        fill_log_probabilities(structure.family, counts[i], work[_MEAN, i], dispersion[i], *rows)
+        rows = work[_TERM, i], grad_mean[i], work[_GRAD_DISPERSION, i]
+        spread = dispersion[i : i + 1]
+        call_score_row(structure.score_row, counts[i], work[_MEAN, i], spread, no_pool, *rows)
         total += dot(weights[i], work[_TERM, i])
-        by_dispersion[i] = dot(weights[i], work[_BY_DISPERSION, i])
+        grad_dispersion[i] = dot(weights[i], work[_GRAD_DISPERSION, i])
         for t in range(periods):
-            by_mean[i, t] *= weights[i, t]
-    run_backward(
-        kernels, branching, counts, work[_EXCESS], by_mean, by_branching, by_shape, by_offspring
+            grad_mean[i, t] *= weights[i, t]
+    _run_backward(
+        kernels,
+        branching,
+        counts,
+        work[_EXCESS],
+        grad_mean,
+        grad_branching,
+        grad_shape,
+        grad_offspring,
     )
     for i in range(series):
-        by_level = total_of(by_mean[i])
+        grad_level = total_of(grad_mean[i])
         for j in range(series):
-            by_branching[i * series + j] += by_level * past[j]
-            gradient[slot] += (by_level - by_offspring[i]) * branching[i * series + j] * units[j]
-        by_M0[i] = dot(by_mean[i], work[_BASELINE, i]) / M0[i]
+            grad_branching[i * series + j] += grad_level * past[j]
+            gradient[slot] += (
+                (grad_level - grad_offspring[i]) * branching[i * series + j] * units[j]
+            )
+        grad_M0[i] = dot(grad_mean[i], work[_BASELINE, i]) / M0[i]
         if structure.terms:
             for t in range(periods):
-                by_mean[i, t] *= work[_BASELINE, i, t]
+                grad_mean[i, t] *= work[_BASELINE, i, t]
             for p in range(structure.terms):
-                by_coef[i * structure.terms + p] = dot(by_mean[i], design[p])
+                grad_coef[i * structure.terms + p] = dot(grad_mean[i], design[p])
     return total
 
 
@@ -469,23 +510,17 @@ def pack(structure: Structure, table: np.ndarray) -> np.ndarray:
 
 @inner
 def unpack(data: np.ndarray) -> tuple[Structure, np.ndarray]:
-    """Undo `pack`."""
+    """Return the structure and the table from the flat data that `pack` made."""
     structure = Structure(int(data[1]), int(data[2]), int(data[3]), int(data[4]))
     rows = 3 * structure.series + structure.terms
     return structure, data[_HEADER:].reshape((rows, (data.size - _HEADER) // rows))
 
 
 @c_callable(POINTER_FUNCTION)
-def likelihood_address(vector: Any, gradient: Any, data: Any) -> float:
-    """Expose `total_and_gradient` by address, so that its callers need not compile it again."""
+def likelihood_address(vector: Pointer, gradient: Pointer, data: Pointer) -> float:
+    """Expose `_total_and_gradient` by address, so that its callers need not compile it again."""
     structure, table = unpack(numba.carray(data, int(data[0])))
     size = size_of_vector(structure.series, structure.terms)
-    return total_and_gradient(
+    return _total_and_gradient(
         structure, numba.carray(vector, size), table, numba.carray(gradient, size)
     )
-
-
-def total_normaliser(structure: Structure, table: np.ndarray) -> float:
-    """Return what must be subtracted from `total_and_gradient` to give the log-likelihood."""
-    counts, weights, _, _ = split_table(table, structure.series)
-    return float((weights * log_normaliser(counts)).sum())

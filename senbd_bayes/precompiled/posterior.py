@@ -1,18 +1,21 @@
-"""The space in which a model is sampled or maximised, laid out for the compiled density."""
+"""A model laid out for the precompiled density: its coordinates, its guesses and its maximum."""
 
 import math
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
+from senbd_bayes.aliases import TensorLike, Values
 from senbd_bayes.backend.log_density import LogDensity
-from senbd_bayes.core.families import Family
+from senbd_bayes.core.families.family import WHOLE_COUNT, Family
 from senbd_bayes.core.kernels import MAX_GAMMA, Kernel
 from senbd_bayes.core.parameters import alternatives
 from senbd_bayes.data.counts import Start
 from senbd_bayes.inference.optimiser import Maximum, maximise
-from senbd_bayes.inference.parameters import Parameter, StandardPrior
+from senbd_bayes.inference.parameters import Parameter, PriorTerms, StandardPrior
+from senbd_bayes.inference.sampling import Goal
 from senbd_bayes.precompiled.density import (
     EXPONENTIAL,
     HIGHEST_PAST,
@@ -23,7 +26,7 @@ from senbd_bayes.precompiled.density import (
     PastAxis,
     density_address,
     pack_density,
-    stated_vectors,
+    sampled_vectors,
 )
 from senbd_bayes.precompiled.likelihood import (
     KERNEL_CODES,
@@ -31,12 +34,46 @@ from senbd_bayes.precompiled.likelihood import (
     past_slot,
     split_parameters,
     split_table,
-    total_normaliser,
 )
 
 _PRECISION = 1e-6  # how near the search goes to an end that it may not touch
 _FAR = 40.0  # how far it goes along a logarithm
 _NEVER_ZERO = ("M0", "K0", "L0", "beta", "size")
+
+
+class ConstantModel(NamedTuple):
+    """What the precompiled density needs to know of a model with constant parameters.
+
+    Attributes
+    ----------
+    family : Family
+    kernel : Kernel
+    table : numpy.ndarray
+        The data, from `make_table`.
+    term_scales : numpy.ndarray
+        A typical change in each of the baseline's terms.
+    start : Start, optional
+        Given if the series were under way. Unless their past is a parameter, it is then the
+        presample's mean.
+    """
+
+    family: Family
+    kernel: Kernel
+    table: np.ndarray
+    term_scales: np.ndarray
+    start: Start | None = None
+
+
+def has_formulas_for(model: ConstantModel, parameters: list[Parameter]) -> bool:
+    """Return whether the precompiled density knows a model's kernel, its feed and its priors."""
+    M0 = next(parameter for parameter in parameters if parameter.name == "M0")
+    return (
+        model.kernel.name in KERNEL_CODES
+        and model.family.feed is WHOLE_COUNT
+        and model.family.max_mean == math.inf
+        and (M0.fixed is None or bool(M0.fixed.all()))
+        and all(p.standard is not None for p in parameters if p.fixed is None)
+    )
 
 
 class _Axis(NamedTuple):
@@ -48,6 +85,7 @@ class _Axis(NamedTuple):
     ends: tuple[float, float] = (-math.inf, math.inf)
 
     def locate(self, value: float) -> float:
+        """Return the coordinate of a value."""
         share = (value - self.shift) / self.scale
         if self.kind == LINEAR:
             return share
@@ -59,6 +97,7 @@ class _Axis(NamedTuple):
 
 
 def _sampling_axis(lower: float, upper: float, size: float) -> _Axis:
+    """Return an unbounded axis over a range, for a value of about this size."""
     if math.isfinite(upper - lower):
         return _Axis(LOGISTIC, lower, upper - lower)
     if math.isfinite(lower):
@@ -80,156 +119,203 @@ def _search_axis(name: str, lower: float, upper: float, size: float, can_touch: 
     return axis._replace(ends=(low, axis.locate(upper) if math.isfinite(upper) else _FAR))
 
 
-def serves(kernel: Kernel, parameters: list[Parameter]) -> bool:
-    """Return whether the density has formulas for a kernel and for all the priors."""
-    fixed_M0 = parameters[0].fixed
-    return (
-        kernel.name in KERNEL_CODES
-        and (fixed_M0 is None or bool(fixed_M0.all()))
-        and all(p.standard is not None for p in parameters if p.fixed is None)
-    )
-
-
-def _standard(parameter: Parameter) -> StandardPrior:
-    assert parameter.standard is not None
-    return parameter.standard
-
-
 class PrecompiledPosterior:
-    """A density over the free parameters, with the maps between its points and their values.
+    """The precompiled density over a model's free parameters; a `Parameterization`.
 
-    For `sampling` the space is unbounded and the density has its Jacobian. Otherwise it is a box
-    from `lower` to `upper`, and the density is that of the stated parameters. `start` is given
-    if the series were under way. Unless their past is a parameter, it is then the presample's mean.
+    For the goal "sample" the space is unbounded and the density has its Jacobian. Otherwise it is
+    a box from `lower` to `upper`, and the density is that of the parameters themselves.
     """
 
-    def __init__(
-        self,
-        family: Family,
-        kernel: Kernel,
-        table: np.ndarray,
-        parameters: list[Parameter],
-        term_scales: np.ndarray,
-        sampling: bool,
-        start: Start | None = None,
-    ) -> None:
+    def __init__(self, model: ConstantModel, parameters: list[Parameter], goal: Goal) -> None:
+        family, kernel, table, term_scales, start = model
         assert kernel.fitted is not None
-        series, terms = parameters[0].allowed.size, len(term_scales)
-        self.structure = structure = Structure(
-            family.code, KERNEL_CODES[kernel.name], series, terms
-        )
-        self.table, self.parameters, self._term_scales = table, parameters, term_scales
-        self.kernel, self.shapes = kernel, kernel.fitted
-        M0, ratios, shape, dispersion, coef = split_parameters(np.arange(structure.size), series)
-        blocks = {"M0": M0, "nu": ratios, "branching": ratios, "coef": coef}
-        blocks |= {kernel.parameter: shape, str(family.parameter): dispersion}
-        blocks["past"] = np.array(past := past_slot(series))
-        self._slots = {p.name: blocks[p.natural_name].reshape(p.shape) for p in parameters}
+        if goal == "likelihood":  # An empty prior is flat over the parameter's whole range.
+            parameters = [replace(p, prior={}) if p.fixed is None else p for p in parameters]
+        self.model, self._shapes, self._sampling = model, kernel.fitted, goal == "sample"
         self._free = [parameter for parameter in parameters if parameter.fixed is None]
-        self._past_guess, units = (start.level, start.units) if start else (0.0, np.zeros(series))
+        M0 = next(parameter for parameter in parameters if parameter.name == "M0")
+        self._series, self._several = M0.allowed.size, bool(M0.dims)
+        self._structure = Structure(
+            family.score_row().load(), KERNEL_CODES[kernel.name], self._series, len(term_scales)
+        )
+        self._slots = self._place(parameters)
+        self._past_guess = start.level if start else 0.0
+        units = start.units if start else np.zeros(self._series)
         lagged, self._means, self._omegas = _summarise(table, self._past_guess * units)
         self._uses_levels = _can_use_levels(parameters)
 
-        fixed = np.zeros(structure.size)
+        fixed, past = np.zeros(self._structure.size), past_slot(self._series)
         if start:
-            fixed[past], fixed[past + 1 :][:series] = start.presample_mean or 0.0, units
+            fixed[past] = start.presample_mean or 0.0
+            fixed[past + 1 : past + 1 + self._series] = units
         for parameter in parameters:
             if parameter.fixed is not None:
-                fixed[self._slots[parameter.name]] = parameter.fixed * parameter.allowed
-        sizes = self._guess(self.shapes.starts[0]) | {"coef": 1 / term_scales}
-        crossing = set(ratios) - set(ratios[:: structure.series + 1])
-        self._axes, rows, past_axis = [], [], None
-        for parameter in self._free:
-            prior = _standard(parameter)
-            if start and parameter.name == "past" and not parameter.prior:
-                prior = prior._replace(upper=HIGHEST_PAST * start.level)
-            columns = (self._slots[parameter.name], prior.lower, prior.upper, sizes[parameter.name])
-            prior_terms = prior.terms
-            if parameter.name == "past" and parameter.has_pole and not sampling:
-                prior_terms = prior_terms._replace(log_x=prior_terms.log_x + 1)
-            entries = zip(*map(parameter.entries, (*columns, *prior_terms)), strict=True)
-            for slot, lower, upper, size, *formula in entries:
-                if sampling and self._uses_levels and slot in crossing:
-                    # A doubtful edge has one peak at zero and one away from it. A logarithm would
-                    # give the two very different widths.
-                    axis = _Axis(STRETCHED, 0.0, 2 / math.sqrt(table.shape[1]))
-                elif sampling and start and slot == past and (lower, upper) == (0, math.inf):
-                    # The guess lies at zero on this axis.
-                    axis, past_axis = _Axis(LINEAR, 0.0, 1.0), PastAxis.of(parameter, start)
-                    self._past_guess = 0.0
-                elif sampling:
-                    axis = _sampling_axis(lower, upper, size)
-                else:
-                    finite_at_zero = not any(formula[1:4])
-                    can_touch = finite_at_zero and parameter.name not in _NEVER_ZERO
-                    axis = _search_axis(parameter.name, lower, upper, size, can_touch)
-                self._axes.append(axis)
-                rows.append([slot, *axis[:3], *formula])
+                fixed[self._slots[parameter.name]] = parameter.fixed_value
 
-        names = [parameter.name for parameter in parameters]
-        levels = lagged if self._uses_levels else None
+        self._past_axis: PastAxis | None = None
+        self._axes: list[_Axis] = []
+        sizes = self._guess(self._shapes.starts[0]) | {"coef": 1 / term_scales}
+        rows = [row for p in self._free for row in self._add_coordinates(p, sizes[p.name])]
         data = pack_density(
-            structure, table, fixed, np.array(rows), names, levels, past_axis, sampling
+            self._structure,
+            table,
+            fixed,
+            coordinates=np.array(rows),
+            names=[parameter.name for parameter in parameters],
+            lagged=lagged if self._uses_levels else None,
+            past_axis=self._past_axis,
+            jacobian=self._sampling,
         )
-        self.target = LogDensity(density_address(), data, series * table.shape[1])
+        self.log_density = LogDensity(density_address(), data, self._series * table.shape[1])
         ends = [axis.ends for axis in self._axes]
         self.lower, self.upper = np.array(ends).reshape(-1, 2).T.copy()
 
-    @property
-    def groups(self) -> list[np.ndarray]:
-        """The coordinates of each target series, if there are several."""
-        if self.structure.series == 1:
-            return []
-        # The past belongs to no one series.
-        targets = np.concatenate([np.nonzero(p.allowed)[0] if p.dims else [-1] for p in self._free])
-        return [np.flatnonzero(targets == i) for i in range(self.structure.series)]
+    def sampled(self, points: np.ndarray) -> Values:
+        """Return the parameters, fixed ones included, with a row for each point."""
+        vectors = sampled_vectors(self.log_density, points, self._structure.size)
+        return {name: vectors[:, slots] for name, slots in self._slots.items()}
 
-    def _guess(self, shape: float, ratio: float = 1.0) -> dict[str, Any]:
+    def starts(self) -> list[np.ndarray]:
+        """Return guesses that differ in the kernel's shape, along which there may be many peaks."""
+        shapes = self._shapes.starts if self._free_shape else self._shapes.starts[:1]
+        return [self._point(shape) for shape in shapes]
+
+    def maximum(self, shapes: Iterable[float] | None = None) -> Maximum:
+        """Search from starts that should find the global maximum, or only from some shapes."""
+        if shapes is None:
+            starts = self.starts() + self._remote_starts()
+        else:
+            starts = [self._point(shape) for shape in shapes]
+        peak = maximise(self.log_density, starts, self.lower, self.upper, self._groups())
+        values = {name: rows[0] for name, rows in self.sampled(peak.point[None]).items()}
+        family, kernel = self.model.family, self.model.kernel
+        for name in values.keys() & {"nu", "branching", family.parameter, "past"}:
+            # Rounding leaves a bound of zero a hair to either side.
+            values[name] = np.where(values[name] < 1e-14, 0.0, values[name])
+        if self._free_shape and self._free_shape.name == kernel.parameter:
+            values[kernel.parameter] = self._shape_on_edge(self._free_shape, values)
+        counts, weights, _, _ = split_table(self.model.table, self._series)
+        normaliser = float((weights * family.normalisers(counts)).sum())
+        return Maximum(values, peak.value - normaliser, peak.converged)
+
+    # ---- Coordinates
+
+    def _place(self, parameters: list[Parameter]) -> dict[str, np.ndarray]:
+        """Return the slots of each parameter in the likelihood's vector."""
+        every = np.arange(self._structure.size)
+        M0, branching, shape, dispersion, coef = split_parameters(every, self._series)
+        slots = {
+            "M0": M0,
+            "nu": branching,
+            "branching": branching,
+            self.model.kernel.parameter: shape,
+            self.model.family.parameter: dispersion,
+            "past": np.array(past_slot(self._series)),
+            "coef": coef,
+        }
+        return {p.name: slots[p.natural_name].reshape(p.shape) for p in parameters}
+
+    def _add_coordinates(self, parameter: Parameter, size: TensorLike) -> list[list[float]]:
+        """Choose an axis for each entry of a free parameter, and return their rows of the data."""
+        prior, start = _standard(parameter), self.model.start
+        if parameter.name == "past":
+            if start and not parameter.prior:
+                prior = prior._replace(upper=HIGHEST_PAST * start.level)
+            if parameter.has_pole and not self._sampling:
+                prior = prior._replace(terms=prior.terms._replace(log_x=prior.terms.log_x + 1))
+        columns = self._slots[parameter.name], prior.lower, prior.upper, size, *prior.terms
+        rows = []
+        for slot, lower, upper, guess, *terms in zip(*map(parameter.entries, columns), strict=True):
+            if self._sampling:
+                axis = self._axis_to_sample(parameter, int(slot), lower, upper, guess)
+            else:
+                can_touch = (
+                    PriorTerms(*terms).is_finite_at_zero and parameter.name not in _NEVER_ZERO
+                )
+                axis = _search_axis(parameter.name, lower, upper, guess, can_touch)
+            self._axes.append(axis)
+            rows.append([slot, axis.kind, axis.shift, axis.scale, *terms])
+        return rows
+
+    def _axis_to_sample(
+        self, parameter: Parameter, slot: int, lower: float, upper: float, size: float
+    ) -> _Axis:
+        start = self.model.start
+        if parameter.name == "branching" and self._uses_levels:
+            if slot not in np.diagonal(self._slots["branching"]):
+                # A doubtful edge has one peak at zero and one away from it. A logarithm would give
+                # the two very different widths.
+                return _Axis(STRETCHED, 0.0, 2 / math.sqrt(self.model.table.shape[1]))
+        elif parameter.name == "past" and start and (lower, upper) == (0, math.inf):
+            self._past_axis = PastAxis.of(parameter, start)
+            self._past_guess = 0.0  # The guess lies at zero on this axis.
+            return _Axis(LINEAR, 0.0, 1.0)
+        return _sampling_axis(lower, upper, size)
+
+    # ---- Searching
+
+    @property
+    def _free_shape(self) -> Parameter | None:
+        name = self.model.kernel.parameter
+        return next((p for p in self._free if p.natural_name == name), None)
+
+    def _guess(self, shape: float, ratio: float = 1.0) -> dict[str, TensorLike]:
         """Return rough values for a kernel shape and a ratio of excitation to baseline."""
-        several = bool(self.parameters[0].dims)
-        mean, omega = (self._means, self._omegas) if several else (self._means[0], self._omegas[0])
-        nu = ratio / (1 + ratio)
-        guess = {"M0": mean * (1 - nu), "nu": nu, self.kernel.parameter: shape}
-        guess |= {"omega": omega, "inverse_size": omega / mean, "past": self._past_guess}
-        if several:
+        mean = self._means if self._several else self._means[0]
+        omega = self._omegas if self._several else self._omegas[0]
+        nu, dispersion = ratio / (1 + ratio), self.model.family.dispersion
+        guess = {"M0": mean * (1 - nu), "nu": nu, "past": self._past_guess}
+        guess[self.model.kernel.parameter] = shape
+        if dispersion:
+            guess[dispersion.name] = omega / dispersion.omega_per_unit(mean, 1.0)
+        if self._several:
             shares = np.where(np.eye(mean.size), 1.0, 0.2 / mean.size)
-            guess["branching"] = shares * (
-                ratio if self._uses_levels else nu * mean[:, None] / mean
-            )
+            size = ratio if self._uses_levels else nu * mean[:, None] / mean
+            guess["branching"] = shares * size
         else:
             guess |= alternatives(guess)
         return guess | {"M0": mean, "nu": ratio} if self._uses_levels else guess
 
-    def start(self, shape: float, ratio: float = 1.0, coef: Any = 0.0) -> np.ndarray:
+    def _point(self, shape: float, ratio: float = 1.0, coef: TensorLike = 0.0) -> np.ndarray:
         """Return the point of a rough guess."""
         guess = self._guess(shape, ratio) | {"coef": coef}
         values = [value for p in self._free for value in p.entries(guess[p.name])]
         return np.array([axis.locate(v) for axis, v in zip(self._axes, values, strict=True)])
 
-    def starts(self) -> list[np.ndarray]:
-        """Return guesses that differ in the kernel's shape, along which there may be many peaks."""
-        free = [p.natural_name for p in self.parameters if p.fixed is None]
-        shapes = self.shapes.starts
-        return [
-            self.start(shape) for shape in (shapes if self.kernel.parameter in free else shapes[:1])
-        ]
-
-    def remote_starts(self) -> list[np.ndarray]:
+    def _remote_starts(self) -> list[np.ndarray]:
         """Return guesses at the edges of the kernel, and of baselines that are mostly one spike."""
-        free = [p.natural_name for p in self.parameters if p.fixed is None]
         starts = []
-        if self.kernel.parameter in free:
-            starts += [self.start(shape, ratio=0.05) for shape in self.shapes.edges]
+        if self._free_shape:
+            starts += [self._point(shape, ratio=0.05) for shape in self._shapes.edges]
+        has_coef = any(parameter.name == "coef" for parameter in self._free)
         # Only a short series can have a second peak there.
-        if "coef" in free and self.structure.series == 1 and self.table.shape[1] <= 1000:
-            steps = np.diag(4 / self._term_scales)[:6]
-            starts += [self.start(self.shapes.starts[-2], 4.0, coef) for coef in (*steps, *-steps)]
+        if has_coef and self._series == 1 and self.model.table.shape[1] <= 1000:
+            steps, long_memory = np.diag(4 / self.model.term_scales)[:6], self._shapes.starts[-2]
+            starts += [self._point(long_memory, 4.0, coef) for coef in (*steps, *-steps)]
         return starts
 
-    def sampled(self, points: np.ndarray) -> dict[str, np.ndarray]:
-        """Return the stated parameters, fixed ones included, with a row for each point."""
-        vectors = stated_vectors(self.target, points, self.structure.size)
-        return {name: vectors[:, slots] for name, slots in self._slots.items()}
+    def _groups(self) -> list[np.ndarray]:
+        """Return the coordinates of each target series, if there are several."""
+        if self._series == 1:
+            return []
+        # The past belongs to no one series.
+        targets = np.concatenate([np.nonzero(p.allowed)[0] if p.dims else [-1] for p in self._free])
+        return [np.flatnonzero(targets == i) for i in range(self._series)]
+
+    def _shape_on_edge(self, shape: Parameter, values: Values) -> np.ndarray:
+        """Where the likelihood is flat, report the edge and not where the search tired."""
+        found, prior, no_memory = values[shape.name], _standard(shape), self._shapes.no_memory
+        on_edge = self.model.kernel.has_no_memory(found)
+        if not shape.prior:
+            branching = values.get("branching", values.get("nu", 1.0))
+            on_edge |= np.atleast_2d(branching).sum(axis=1).reshape(on_edge.shape) == 0
+        on_edge &= (prior.lower <= no_memory) & (no_memory <= prior.upper)
+        return np.where(on_edge, no_memory, found)
+
+
+def _standard(parameter: Parameter) -> StandardPrior:
+    assert parameter.standard is not None
+    return parameter.standard
 
 
 def _can_use_levels(parameters: list[Parameter]) -> bool:
@@ -266,29 +352,3 @@ def _summarise(table: np.ndarray, past: np.ndarray) -> tuple[np.ndarray, np.ndar
     # Any positive values give valid coordinates, so a series with no past is no special case.
     averages = np.column_stack([(lagged + 1e-3) / (periods - first), past])
     return averages, means, np.maximum(jumps - 1, 0.3)
-
-
-def find_maximum(space: PrecompiledPosterior, shapes: Iterable[float] | None = None) -> Maximum:
-    """Search from the space's own starts, or from some kernel shapes."""
-    free = {p.natural_name: p for p in space.parameters if p.fixed is None}
-    kernel, none = space.kernel, space.shapes.no_memory
-    if shapes is None:
-        starts = space.starts() + space.remote_starts()
-    else:
-        starts = [space.start(shape) for shape in shapes]
-    peak = maximise(space.target, starts, space.lower, space.upper, space.groups)
-    values = {name: rows[0] for name, rows in space.sampled(peak.point[None]).items()}
-    for name in ("nu", "branching", "omega", "inverse_size", "past"):
-        if name in values:  # Rounding leaves a bound of zero a hair to either side.
-            values[name] = np.where(values[name] < 1e-14, 0.0, values[name])
-    shape = free.get(kernel.parameter)
-    if shape is not None and shape.name == kernel.parameter and shape.standard is not None:
-        # Where the likelihood is flat, report the edge and not the place where the search tired.
-        edge = kernel.has_no_memory(values[shape.name])
-        if not shape.prior:
-            branching = values.get("branching", values.get("nu", 1.0))
-            edge |= np.atleast_2d(branching).sum(axis=1).reshape(edge.shape) == 0
-        edge &= (shape.standard.lower <= none) & (none <= shape.standard.upper)
-        values[shape.name] = np.where(edge, none, values[shape.name])
-    log_density = peak.value - total_normaliser(space.structure, space.table)
-    return Maximum(values, log_density, peak.converged)

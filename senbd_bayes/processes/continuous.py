@@ -5,11 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from senbd_bayes.aliases import Seed
 from senbd_bayes.core.arguments import check_array, check_count, check_number
-from senbd_bayes.core.events import cluster_rate, excess_at, simulate_clusters
-from senbd_bayes.errors import DataError
+from senbd_bayes.core.events import cluster_rate, simulate_clusters, sum_over_events
+from senbd_bayes.core.kernels import ExponentialSum
+from senbd_bayes.errors import DataError, Message
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,8 +58,13 @@ class ContinuousProcess:
             object.__setattr__(self, name, value)
         if self.omega > 1e12:
             raise ValueError(
-                f"omega must be at most 1e12, got {self.omega:g}: larger clusters cannot be drawn "
-                "accurately. Count events in larger units."
+                Message(
+                    "clusters_too_large",
+                    "omega must be at most 1e12, got {omega:g}: larger clusters cannot be drawn "
+                    "accurately.",
+                    "Count events in larger units.",
+                    omega=self.omega,
+                )
             )
 
     @property
@@ -99,7 +106,7 @@ class ContinuousProcess:
     def simulate(
         self,
         duration: float,
-        random_seed: int | np.random.Generator | None = None,
+        random_seed: Seed = None,
         *,
         max_events: int = 20_000_000,
     ) -> pd.DataFrame:
@@ -136,7 +143,7 @@ class ContinuousProcess:
         )
         return pd.DataFrame({"time": time, "size": size}, copy=False)
 
-    def excess_intensity(self, events: pd.DataFrame, times: ArrayLike) -> NDArray[np.float64]:
+    def excess_intensity(self, events: pd.DataFrame, times: ArrayLike) -> np.ndarray:
         """Return z, the intensity less ``theta0``, that some events leave at some times.
 
         Only events strictly before a time count, so at an event's own time this is the value
@@ -156,8 +163,12 @@ class ContinuousProcess:
         """
         if not isinstance(events, pd.DataFrame) or not {"time", "size"} <= set(events.columns):
             raise DataError(
-                "events must be a DataFrame with columns 'time' and 'size', as simulate() returns. "
-                "For single events use pd.DataFrame({'time': times, 'size': 1})."
+                Message(
+                    "events_not_table",
+                    "events must be a DataFrame with columns 'time' and 'size', as simulate() "
+                    "returns.",
+                    "For single events use pd.DataFrame({{'time': times, 'size': 1}}).",
+                )
             )
         event_times = check_array("events['time']", events["time"])
         sizes = check_array("events['size']", events["size"], nonnegative=True)
@@ -167,10 +178,11 @@ class ContinuousProcess:
         wanted = check_array("times", times)
         order = np.argsort(wanted, axis=None, kind="stable")
         excess = np.empty(wanted.size)
-        excess[order] = excess_at(event_times, sizes, wanted.ravel()[order], self.nu, self.tau)
+        kernel = ExponentialSum.single(self.tau)
+        excess[order] = self.nu * sum_over_events(kernel, event_times, sizes, wanted.ravel()[order])
         return excess.reshape(wanted.shape)[()]
 
-    def laplace_transform(self, s: ArrayLike) -> NDArray[np.float64]:
+    def laplace_transform(self, s: ArrayLike) -> np.ndarray:
         r"""Return :math:`E[e^{-s z}]` in the steady state, exact at any ``nu < 1``.
 
         .. math::
@@ -203,7 +215,7 @@ class ContinuousProcess:
         integrals = np.concatenate([[0.0], np.cumsum(half_widths * ((h / (x - h)) @ weights))])
         return np.exp(-self.theta0 * self.tau * integrals[np.searchsorted(edges, ends)])
 
-    def critical_density(self, z: ArrayLike) -> NDArray[np.float64]:
+    def critical_density(self, z: ArrayLike) -> np.ndarray:
         r"""Return the steady density of z as it is near the critical point ``nu = 1``.
 
         .. math:: p(z) \propto z^{-\text{exponent}} \, e^{-z / \text{cutoff}}
@@ -233,6 +245,12 @@ class ContinuousProcess:
     def _require_steady(self, quantity: str) -> None:
         if not self.is_steady:
             raise ValueError(
-                f"With nu = {self.nu:g} the process has no steady state, and so no steady "
-                f"{quantity}. Use nu < 1, or simulate() to follow its growth."
+                Message(
+                    "no_steady_state",
+                    "With nu = {nu:g} the process has no steady state, and so no steady "
+                    "{quantity}.",
+                    "Use nu < 1, or simulate() to follow its growth.",
+                    nu=self.nu,
+                    quantity=quantity,
+                )
             )

@@ -3,14 +3,15 @@
 import numpy as np
 import xarray as xr
 
+from senbd_bayes.aliases import Seed
 from senbd_bayes.core.arguments import check_count
 from senbd_bayes.core.batched import BatchedProcess, ProcessParams
-from senbd_bayes.core.families import FAMILIES
+from senbd_bayes.core.families import MOVING_SHAPE
 from senbd_bayes.core.kernels import KERNELS
 from senbd_bayes.core.parameters import alternatives, check_names, check_value, to_natural
 from senbd_bayes.core.simulation import EXPLOSION_LIMIT, check_size, simulate_paths
 from senbd_bayes.core.steady_state import power_law_autocovariance
-from senbd_bayes.errors import ExplosionError
+from senbd_bayes.errors import ExplosionError, Message
 
 
 class DiscreteProcess:
@@ -61,9 +62,17 @@ class DiscreteProcess:
         given = {name: value for name, value in arguments.items() if value is not None}
         check_names(given, arguments, "DiscreteProcess")
         if gamma is not None and (decay is not None or beta is not None):
-            raise ValueError("Give one kernel: gamma for the power law, or else decay or beta.")
-        if arrays := [name for name, value in given.items() if np.ndim(value)]:
-            raise ValueError(f"{arrays[0]} must be a single number.")
+            raise ValueError(
+                Message(
+                    "process_two_kernels",
+                    "Give one kernel: gamma for the power law, or else decay or beta.",
+                )
+            )
+        arrays = [name for name, value in given.items() if np.ndim(value)]
+        if arrays:
+            raise ValueError(
+                Message("process_given_array", "{name} must be a single number.", name=arrays[0])
+            )
         self.kernel = "exponential" if gamma is None else "power"
         defaults = {"nu": 0.0, "omega": 0.0} | ({"decay": 0.0} if gamma is None else {})
         natural = to_natural(defaults | {name: check_value(name, given[name]) for name in given})
@@ -113,8 +122,12 @@ class DiscreteProcess:
         """
         if not self.is_steady:
             raise ValueError(
-                f"With nu = {self.nu:g} there is no steady state, and so no autocorrelation. "
-                "It needs nu < 1."
+                Message(
+                    "no_steady_autocorrelation",
+                    "With nu = {nu:g} there is no steady state, and so no autocorrelation.",
+                    "It needs nu < 1.",
+                    nu=self.nu,
+                )
             )
         autocovariance = self._autocovariance(check_count("lags", lags, minimum=0))
         return autocovariance / autocovariance[0]
@@ -128,9 +141,7 @@ class DiscreteProcess:
         later = a * (1 - self._shape * c) * c ** np.arange(lags)
         return np.append(1 - c**2 + a**2, later) / (1 - c**2)
 
-    def simulate(
-        self, periods: int, paths: int = 1, random_seed: int | np.random.Generator | None = None
-    ) -> xr.DataArray:
+    def simulate(self, periods: int, paths: int = 1, random_seed: Seed = None) -> xr.DataArray:
         """Simulate paths that start from an empty history.
 
         Parameters
@@ -153,16 +164,21 @@ class DiscreteProcess:
             If a count or its mean reaches 1e15, as happens in time when ``nu > 1``.
         """
         check_size(check_count("paths", paths), check_count("periods", periods))
-        drivers = ProcessParams(self.M0, self.nu, self._shape, self.omega)
-        dynamics = BatchedProcess.of(FAMILIES["moving_shape"], self._kernel, drivers, periods)
+        params = ProcessParams(self.M0, self.nu, self._shape, self.omega)
+        process = BatchedProcess.of(MOVING_SHAPE, self._kernel, params, periods)
         unknown, rng = np.full((1, periods), np.nan), np.random.default_rng(random_seed)
-        simulated = simulate_paths(dynamics, dynamics.empty_history(paths, 1), unknown, rng)
+        simulated = simulate_paths(process, process.initial_states(paths, 1), unknown, rng)
         if simulated.exploded.any():
-            first = simulated.survived.min()
             raise ExplosionError(
-                f"The process exploded: with nu = {self.nu:g} a path reached the limit of "
-                f"{EXPLOSION_LIMIT:g} events a period after {first} periods. Simulate fewer "
-                "periods than that, or lower nu."
+                Message(
+                    "process_exploded",
+                    "The process exploded: with nu = {nu:g} a path reached the limit of "
+                    "{limit:g} events a period after {periods} periods.",
+                    "Simulate fewer periods than that, or lower nu.",
+                    nu=self.nu,
+                    limit=EXPLOSION_LIMIT,
+                    periods=simulated.survived.min(),
+                )
             )
         return xr.DataArray(
             simulated.counts[:, 0].astype(np.int64),

@@ -8,17 +8,19 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from senbd_bayes.aliases import Seed
 from senbd_bayes.core.arguments import check_count, check_number
 from senbd_bayes.core.batched import BatchedProcess, ProcessParams
-from senbd_bayes.core.families import FAMILIES, term_log_probability
+from senbd_bayes.core.families import BETA_BINOMIAL
 from senbd_bayes.core.kernels import KERNELS
 from senbd_bayes.core.simulation import check_size, simulate_paths
 from senbd_bayes.data.counts import as_count_values
-from senbd_bayes.errors import DataError, ReliabilityWarning
+from senbd_bayes.errors import DataError, Message, ReliabilityWarning
 from senbd_bayes.processes.discrete import DiscreteProcess
 
 # Numba's binomial takes log(1 - p), which misplaces a small mean by up to N * 1e-16.
 _MAX_DRAWS = 10**12
+_AVOID_FILLING = "To avoid that, lower omega_tilde, or raise n0 and N together."
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,18 +76,31 @@ class UrnProcess:
             object.__setattr__(self, name, value)
         if self.N % 1 or self.N > _MAX_DRAWS:
             raise ValueError(
-                f"N must be a whole number of draws, at most {_MAX_DRAWS:g}, not {self.N}. "
-                "For a larger urn use its limit, a DiscreteProcess."
+                Message(
+                    "urn_draws_out_of_range",
+                    "N must be a whole number of draws, at most {limit:g}, not {N}.",
+                    "For a larger urn use its limit, a DiscreteProcess.",
+                    limit=_MAX_DRAWS,
+                    N=self.N,
+                )
             )
         object.__setattr__(self, "N", int(self.N))
         if self.theta0 >= self.n0:
             raise ValueError(
-                f"theta0 = {self.theta0:g} red balls leave no white ones among n0 = {self.n0:g}. "
-                "Choose theta0 below n0."
+                Message(
+                    "urn_all_red",
+                    "theta0 = {theta0:g} red balls leave no white ones among n0 = {n0:g}.",
+                    "Choose theta0 below n0.",
+                    theta0=self.theta0,
+                    n0=self.n0,
+                )
             )
         if self.beta is not None and self.gamma is not None:
             raise ValueError(
-                "Give one kernel: beta for the exponential, or gamma for the power law."
+                Message(
+                    "urn_two_kernels",
+                    "Give one kernel: beta for the exponential, or gamma for the power law.",
+                )
             )
         self.limit()  # Checks beta and gamma.
 
@@ -107,9 +122,7 @@ class UrnProcess:
             gamma=self.gamma,
         )
 
-    def simulate(
-        self, periods: int, paths: int = 1, random_seed: int | np.random.Generator | None = None
-    ) -> xr.DataArray:
+    def simulate(self, periods: int, paths: int = 1, random_seed: Seed = None) -> xr.DataArray:
         """Simulate paths that start from an empty history, at a cost that does not grow with `N`.
 
         Parameters
@@ -132,16 +145,24 @@ class UrnProcess:
             If the urn fills with red. The paths go on, with a count of `N` while it is full.
         """
         check_size(check_count("paths", paths), check_count("periods", periods))
-        dynamics, rng = self._dynamics(periods), np.random.default_rng(random_seed)
-        history, unknown = dynamics.empty_history(paths, 1), np.full((1, periods), np.nan)
-        drawn = simulate_paths(dynamics, history, unknown, rng, keep_means=True)
+        process, rng = self._batched(periods), np.random.default_rng(random_seed)
+        states, unknown = process.initial_states(paths, 1), np.full((1, periods), np.nan)
+        drawn = simulate_paths(process, states, unknown, rng, keep_means=True)
         counts, full = drawn.counts[:, 0].astype(np.int64), drawn.means[:, 0] == self.N
-        if filled := np.count_nonzero(full.any(axis=1)):
+        if full.any():
             warnings.warn(
-                f"The urn filled with red in {filled} of {paths} paths, first at time "
-                f"{full.any(axis=0).argmax()}. While it is full every count is N = {self.N}, and "
-                f"limit() (nu = {self.limit().nu:.3g}) does not describe it. To avoid that, "
-                "lower omega_tilde, or raise n0 and N together.",
+                Message(
+                    "simulated_urn_filled",
+                    "The urn filled with red in {filled} of {paths} paths, first at time {first}. "
+                    "While it is full every count is N = {N}, and limit() (nu = {nu:.3g}) does not "
+                    "describe it.",
+                    _AVOID_FILLING,
+                    filled=np.count_nonzero(full.any(axis=1)),
+                    paths=paths,
+                    first=full.any(axis=0).argmax(),
+                    N=self.N,
+                    nu=self.limit().nu,
+                ),
                 ReliabilityWarning,
                 stacklevel=2,
             )
@@ -170,33 +191,47 @@ class UrnProcess:
             minus infinity otherwise.
         """
         drawn = as_count_values(counts)
-        if (too_large := np.flatnonzero(drawn > self.N)).size:
+        too_large = np.flatnonzero(drawn > self.N)
+        if too_large.size:
             raise DataError(
-                f"The count {drawn[too_large[0]]:.0f} at position {too_large[0]} exceeds the "
-                f"N = {self.N} draws of a term. Use an urn with N of at least "
-                f"{np.nanmax(drawn):.0f}."
+                Message(
+                    "count_above_urn_draws",
+                    "The count {count:.0f} at position {position} exceeds the N = {N} draws of a "
+                    "term.",
+                    "Use an urn with N of at least {largest:.0f}.",
+                    count=drawn[too_large[0]],
+                    position=too_large[0],
+                    N=self.N,
+                    largest=np.nanmax(drawn),
+                )
             )
-        dynamics = self._dynamics(drawn.size)
-        red = dynamics.means(dynamics.empty_history(1, 1), drawn[None])[0, 0] / self.N * self.n0
-        full = red == self.n0
+        process = self._batched(drawn.size)
+        means = process.means(process.initial_states(1, 1), drawn[None])
+        full = means[0, 0] == self.N
         if full.any():
             warnings.warn(
-                f"These counts fill the urn with red, first at position {full.argmax()}. While it "
-                f"is full any count but N = {self.N} has log-likelihood -inf. To avoid that, lower "
-                "omega_tilde, or raise n0 and N together.",
+                Message(
+                    "counts_fill_urn",
+                    "These counts fill the urn with red, first at position {first}. While it is "
+                    "full any count but N = {N} has log-likelihood -inf.",
+                    _AVOID_FILLING,
+                    first=full.argmax(),
+                    N=self.N,
+                ),
                 ReliabilityWarning,
                 stacklevel=2,
             )
-        scored = ~np.isnan(drawn)
-        mixed = scored & ~full
-        terms = np.where(drawn == self.N, 0.0, -np.inf)
-        terms[mixed] = term_log_probability(drawn[mixed], red[mixed], self.n0, self.N, self.omega)
-        return terms[scored]
+        # A share near 1 has lost the digits of the rest, so the white draws are then scored.
+        red = means[0] / self.N * self.n0
+        by_white = (red > self.n0 / 2) & ~full
+        rarer = np.where(by_white, self.n0 - red, red) / self.n0 * self.N
+        of_rarer, scored = np.where(by_white, self.N - drawn, drawn), ~np.isnan(drawn)
+        return process.log_likelihood(rarer, of_rarer, scored)[0, 0, scored]
 
-    def _dynamics(self, periods: int) -> BatchedProcess:
+    def _batched(self, periods: int) -> BatchedProcess:
         limit = self.limit()
         kernel = KERNELS[limit.kernel]
         rho = self.omega / (self.n0 + self.omega)
         shape = getattr(limit, kernel.parameter)
-        drivers = ProcessParams(self.theta0 / self.n0, limit.nu, shape, rho, pool=self.N)
-        return BatchedProcess.of(FAMILIES["beta_binomial"], kernel, drivers, periods)
+        params = ProcessParams(self.theta0 / self.n0, limit.nu, shape, rho, pool=self.N)
+        return BatchedProcess.of(BETA_BINOMIAL, kernel, params, periods)

@@ -120,7 +120,7 @@ def test_bad_parameters_are_refused(arguments, message):
 @pytest.mark.parametrize("length", [5, 100, 10_000, 1_000_000])
 @pytest.mark.parametrize("gamma", [1.0001, 1.1, 1.5, 2, 4, 10, 30])
 def test_power_law_weights_are_within_a_millionth(gamma, length):
-    weights, rates = POWER.memory(np.array(float(gamma)), length, np)
+    weights, rates = POWER.states(np.array(float(gamma)), length, np)
     lags = np.unique(np.geomspace(1, length, 300).astype(int)) - 1
     exact = (1.0 + lags) ** -gamma / special.zeta(gamma)
     np.testing.assert_allclose(rates ** lags[:, None] @ weights, exact, rtol=1e-6)
