@@ -1,1 +1,1 @@
-"""Judging and using fits: criteria, checks, forecasts, scores and many series."""
+"""What follows a fit: information criteria, comparison, checks, forecasts and backtests."""

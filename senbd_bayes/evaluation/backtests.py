@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +10,7 @@ import pandas as pd
 from senbd_bayes.aliases import Seed
 from senbd_bayes.core.arguments import check_count, check_probability, integer_seed
 from senbd_bayes.core.batched import BatchedProcess
-from senbd_bayes.errors import ReliabilityWarning
+from senbd_bayes.errors import Message, ReliabilityWarning
 from senbd_bayes.evaluation.forecast_result import hub_quantiles, weighted_interval_score
 from senbd_bayes.evaluation.forecasts import continue_paths
 from senbd_bayes.evaluation.refits import Refitter, check_min_observations
@@ -23,73 +22,6 @@ from senbd_bayes.models.events import EventDefinition
 from senbd_bayes.models.model import Model
 
 
-def log_scores(dynamics: BatchedProcess, means: np.ndarray, observed: np.ndarray) -> np.ndarray:
-    """Return minus the log probability under the mixture of the paths' conditional distributions.
-
-    `means` is on (path, series, period). Unlike a share of simulated counts, this stays finite for
-    an outcome that no path reached.
-    """
-    terms = dynamics.score(means.copy(), observed, ~np.isnan(observed))
-    return np.log(len(means)) - np.logaddexp.reduce(terms, axis=0)
-
-
-def ranked_probability_score(observed: float, counts: np.ndarray) -> float:
-    """Return the sum over k of ``(F(k) - [observed <= k]) ** 2`` for the counts' distribution."""
-    ordered = np.sort(counts)
-    levels = (np.arange(ordered.size) + 0.5) / ordered.size
-    return float(2 * np.mean((ordered - observed) * ((ordered > observed) - levels)))
-
-
-def dawid_sebastiani(
-    dynamics: BatchedProcess, means: np.ndarray, observed: np.ndarray
-) -> np.ndarray:
-    """Return the squared standardised error plus the logarithm of the predictive variance."""
-    variance = means.var(axis=0) + dynamics.variances(means).mean(axis=0)
-    with np.errstate(divide="ignore", invalid="ignore"):  # A count may be certain.
-        return (observed - means.mean(axis=0)) ** 2 / variance + np.log(variance)
-
-
-def pit_histogram(lower: np.ndarray, upper: np.ndarray, bins: int = 10) -> np.ndarray:
-    """Return the density of the non-randomised PIT for counts (Czado, Gneiting and Held, 2009).
-
-    Each count spreads its weight evenly from `lower`, ``F(x - 1)``, to `upper`, ``F(x)``.
-    """
-    edges = np.linspace(0, 1, bins + 1)[:, None]
-    below = np.clip((edges - lower) / np.maximum(upper - lower, 1e-12), 0, 1).mean(axis=1)
-    below[-1] = 1.0  # A count above every path has both ends at 1.
-    return bins * np.diff(below)
-
-
-@dataclass(frozen=True, repr=False)
-class Backtest:
-    """The result of `backtest`.
-
-    Attributes
-    ----------
-    scores : pandas.DataFrame
-        A row for each origin (the last period seen), horizon and, if there are several, series.
-        It has the `time` and `observed` count; the forecast's `mean`, `lower` and `upper`;
-        `log_score`, `rps`, `dss` and the hubs' `wis`; whether the interval `covered` the count;
-        the PIT's ends `pit_lower` and `pit_upper` and a random `pit` between them; and the paths
-        that `exploded`.
-    prob : float
-        The probability of the intervals.
-    """
-
-    scores: pd.DataFrame
-    prob: float
-
-    def summary(self) -> pd.DataFrame:
-        """Return the number of forecasts, the mean scores and the coverage at each horizon."""
-        means = {name: (name, "mean") for name in ("log_score", "rps", "dss", "wis")}
-        groups = self.scores.groupby(level=self.scores.index.names[1:], sort=False)
-        return groups.agg(forecasts=("rps", "size"), **means, coverage=("covered", "mean"))
-
-    def __repr__(self) -> str:
-        table = self.summary().to_string(float_format="{:.3f}".format)
-        return f"{table}\nLower scores are better. Coverage should reach {self.prob:.0%}."
-
-
 def backtest(
     model: Model | Fit,
     min_observations: int = 20,
@@ -99,8 +31,8 @@ def backtest(
     prob: float = 0.9,
     random_seed: Seed = None,
     progressbar: bool = True,
-    **options: Any,
-) -> Backtest:
+    **options: object,
+) -> "Backtest":
     """Refit at each origin to the periods up to it, forecast, and score the forecasts.
 
     Default and uniform priors are scaled afresh to each window, so no later count can reach an
@@ -137,50 +69,101 @@ def backtest(
     ReliabilityWarning
         If some refits sampled badly, or some paths exploded.
     """
-    spec = getattr(model.draws if isinstance(model, Fit) else model, "spec", None)
+    spec = _count_spec_of(model)
+    data, seed = spec.data, integer_seed(random_seed)
+    check_count("horizon", horizon)
+    check_probability(prob)
+    check_min_observations(spec, min_observations)
+    # Each window holds the periods before its stop.
+    first_stop = data.scored[min_observations - 1] + 1
+    stops = range(first_stop, data.scored[-1] + 1, check_count("step", step))
+    refit = Refitter(spec, seed, options)
+    rows: list[dict[str, object]] = []
+    with progress_bar("Backtesting" if progressbar else None, len(stops)) as show:
+        for done, stop in enumerate(stops, 1):
+            if data.is_scored[:, stop : stop + horizon].any():
+                rows += _score_origin(refit, stop, horizon, prob)
+            show(done)
+    if not rows:
+        raise ValueError(
+            Message(
+                "backtest_scores_nothing",
+                "Every count after these origins is missing.",
+                "Lower step.",
+            )
+        )
+    refit.warn_of_doubtful_runs()
+    table = pd.DataFrame(rows)
+    if table["exploded"].any():
+        message = Message(
+            "backtest_paths_exploded",
+            "Some forecast paths exploded, so mean and dss are not meaningful where the column "
+            "exploded is above zero.",
+            "Go by rps and log_score, or shorten the horizon.",
+        )
+        warnings.warn(message, ReliabilityWarning, stacklevel=2)
+    return Backtest(data.presented(table.set_index(["origin", "horizon", "series"])), prob)
+
+
+@dataclass(frozen=True, repr=False)
+class Backtest:
+    """The result of `backtest`.
+
+    Attributes
+    ----------
+    scores : pandas.DataFrame
+        A row for each origin (the last period seen), horizon and, if there are several, series.
+        It has the `time` and `observed` count; the forecast's `mean`, `lower` and `upper`;
+        `log_score`, `rps`, `dss` and the hubs' `wis`; whether the interval `covered` the count;
+        the PIT's ends `pit_lower` and `pit_upper` and a random `pit` between them; and the paths
+        that `exploded`.
+    prob : float
+        The probability of the intervals.
+    """
+
+    scores: pd.DataFrame
+    prob: float
+
+    def summary(self) -> pd.DataFrame:
+        """Return the number of forecasts, the mean scores and the coverage at each horizon."""
+        means = {name: (name, "mean") for name in ("log_score", "rps", "dss", "wis")}
+        groups = self.scores.groupby(level=self.scores.index.names[1:], sort=False)
+        return groups.agg(forecasts=("rps", "size"), **means, coverage=("covered", "mean"))
+
+    def __repr__(self) -> str:
+        table = self.summary().to_string(float_format="{:.3f}".format)
+        return f"{table}\nLower scores are better. Coverage should reach {self.prob:.0%}."
+
+
+def _count_spec_of(model: object) -> CountSpec:
+    """Return the specification of a model or a fit, or raise unless it is one of counts."""
+    spec = model.draws.spec if isinstance(model, Fit) else getattr(model, "spec", None)
     if isinstance(spec, EventDefinition):
         raise ValueError(NEEDS_COUNTS)
     if not isinstance(spec, CountSpec):
         raise ValueError(
-            f"backtest needs a model of counts such as SENBD(counts), not {type(model).__name__}."
+            Message(
+                "backtest_needs_model",
+                "backtest needs a model of counts such as SENBD(counts), not {kind}.",
+                kind=type(model).__name__,
+            )
         )
-    data, seed = spec.data, integer_seed(random_seed)
-    check_count("horizon", horizon)
-    check_probability(prob)
-    first = data.scored[check_min_observations(spec, min_observations) - 1] + 1
-    stops = range(first, data.scored[-1] + 1, check_count("step", step))
-    refit = Refitter(spec, seed, options)
-    rows: list[dict[str, Any]] = []
-    with progress_bar("Backtesting" if progressbar else None, len(stops)) as show:
-        for done, stop in enumerate(stops, 1):
-            if data.is_scored[:, stop : stop + horizon].any():
-                rows += _score_origin(
-                    refit, stop, horizon, prob, np.random.default_rng([seed, stop])
-                )
-            show(done)
-    if not rows:
-        raise ValueError("Every count after these origins is missing. Lower step.")
-    refit.warn()
-    table = pd.DataFrame(rows)
-    if table["exploded"].any():
-        warnings.warn(
-            "Some forecast paths exploded, so mean and dss are not meaningful where the column "
-            "exploded is above zero. Go by rps and log_score, or shorten the horizon.",
-            ReliabilityWarning,
-            stacklevel=2,
-        )
-    return Backtest(data.presented(table.set_index(["origin", "horizon", "series"])), prob)
+    return spec
 
 
 def _score_origin(
-    refit: Refitter, stop: int, horizon: int, prob: float, rng: np.random.Generator
-) -> Iterator[dict[str, Any]]:
-    data, (window, sample) = refit.spec.data, refit(stop)
+    refit: Refitter, stop: int, horizon: int, prob: float
+) -> Iterator[dict[str, object]]:
+    """Fit the periods before `stop`, forecast, and yield a row for each count that is scored."""
+    data = refit.spec.data
+    rng = np.random.default_rng([refit.seed, stop])
+    window, sample = refit(stop)
     known = np.where(data.is_scored, data.values, np.nan)[:, stop : stop + horizon]
-    future = window.future_values_of(refit.spec, known.shape[1])
-    dynamics, paths = continue_paths(window, sample.sampled, future, known.shape[1], rng)
-    logs = log_scores(dynamics, paths.means, known)
-    dss = dawid_sebastiani(dynamics, paths.means, known)
+    steps = known.shape[1]  # Fewer than the horizon near the end of the data.
+    future = window.future_values_of(refit.spec, steps)
+    process, paths = continue_paths(window, sample.sampled, future, steps, rng)
+    logs = log_scores(process, paths.means, known)
+    dss = dawid_sebastiani(process, paths.means, known)
     jitter = rng.random(known.shape)
     for ahead, i in np.argwhere(~np.isnan(known.T)):
         observed, counts = known[i, ahead], paths.counts[:, i, ahead]
@@ -205,3 +188,40 @@ def _score_origin(
             "pit": below + jitter[i, ahead] * (up_to - below),
             "exploded": int((paths.survived <= ahead).sum()),
         }
+
+
+def log_scores(process: BatchedProcess, means: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    """Return minus the log probability under the mixture of the paths' conditional distributions.
+
+    `means` is on (path, series, period). Unlike a share of simulated counts, this stays finite for
+    an outcome that no path reached.
+    """
+    terms = process.score(means.copy(), observed, ~np.isnan(observed))
+    return np.log(len(means)) - np.logaddexp.reduce(terms, axis=0)
+
+
+def ranked_probability_score(observed: float, counts: np.ndarray) -> float:
+    """Return the sum over k of ``(F(k) - [observed <= k]) ** 2`` for the counts' distribution."""
+    ordered = np.sort(counts)
+    levels = (np.arange(ordered.size) + 0.5) / ordered.size
+    return float(2 * np.mean((ordered - observed) * ((ordered > observed) - levels)))
+
+
+def dawid_sebastiani(
+    process: BatchedProcess, means: np.ndarray, observed: np.ndarray
+) -> np.ndarray:
+    """Return the squared standardised error plus the logarithm of the predictive variance."""
+    variance = means.var(axis=0) + process.variances(means).mean(axis=0)
+    with np.errstate(divide="ignore", invalid="ignore"):  # A count may be certain.
+        return (observed - means.mean(axis=0)) ** 2 / variance + np.log(variance)
+
+
+def pit_histogram(lower: np.ndarray, upper: np.ndarray, bins: int = 10) -> np.ndarray:
+    """Return the density of the non-randomised PIT for counts (Czado, Gneiting and Held, 2009).
+
+    Each count spreads its weight evenly from `lower`, ``F(x - 1)``, to `upper`, ``F(x)``.
+    """
+    edges = np.linspace(0, 1, bins + 1)[:, None]
+    below = np.clip((edges - lower) / np.maximum(upper - lower, 1e-12), 0, 1).mean(axis=1)
+    below[-1] = 1.0  # A count above every path has both ends at 1.
+    return bins * np.diff(below)

@@ -1,24 +1,27 @@
 """Whether the counts show excitation, or only a baseline that moves; and that in words.
 
 A posterior interval cannot say: nu is positive in every draw, and a steady baseline turns any slow
-movement into excitation.
+movement into excitation. So each series is weighed against null models, whose baselines move and
+which have no excitation. Users know those as the "rivals".
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
 from senbd_bayes.aliases import Values
 from senbd_bayes.data.time_index import format_period
-from senbd_bayes.errors import listing
+from senbd_bayes.errors import Message, Phrase, argument, joined, listing, phrase
 from senbd_bayes.fits.draws import Draws, median_and_interval
 from senbd_bayes.fits.fit import Fit, draws_of
 from senbd_bayes.fits.spec import CountSpec, rows_in
 from senbd_bayes.models.events import EventDefinition
-from senbd_bayes.verdict.weighing import REQUIRED_GAIN, Baseline, Weighing, weigh_excitation
+from senbd_bayes.verdict.null_models import STEADY, Baseline, Season
+from senbd_bayes.verdict.weighing import REQUIRED_GAIN, Weighing, weigh_excitation
 
 FOUND, NOT_FOUND, AMBIGUOUS, NOT_TESTED = "found", "not found", "ambiguous", "not tested"
 HEADLINES = {
@@ -28,165 +31,56 @@ HEADLINES = {
     NOT_TESTED: "Self-excitation was not tested.",
 }
 
-NO_EXCITATION = "The model has no excitation, so it assumes the answer. Fit SE-NBD to find out."
-FIXED_NU = "The model fixes the branching ratio nu at {:.3g}, so it assumes the answer."
-FIXED_STRENGTH = "The model fixes the strength of excitation through {}, so it assumes the answer."
-NO_BASELINE = (
-    "With M0 at 0 every event follows from earlier ones, so the model assumes the answer. Free M0 "
-    "to test it."
+# The draws behind a fit's baseline, and the periods over which a moving nu is averaged.
+_DRAWS_OF_MEANS = 100
+_PERIODS_OF_NU = 60
+
+_NO_EXCITATION = Message(
+    "verdict_assumed_without_excitation",
+    "The model has no excitation, so it assumes the answer.",
+    "Fit SE-NBD to find out.",
 )
-BINNED = (
-    " This judges the events as counts of {:,} equal periods, and misses offspring that are much "
-    "quicker than a period. Any argument named here is for a model of the counts from bin_events."
+_NO_BASELINE = Message(
+    "verdict_assumed_without_baseline",
+    "With M0 at 0 every event follows from earlier ones, so the model assumes the answer.",
+    "Free M0 to test it.",
 )
-_NO_PROOF = (
-    "That is no proof of contagion: a short-lived common cause looks the same, and "
-    'drift="reverting" fits that account.'
-)
-_NO_DENIAL = (
-    "The counts alone cannot tell contagion from a changing world: what you know of the mechanism "
-    "decides."
-)
-# How each kind of drift reads, and the argument that fits it.
-_DRIFTS = {
-    "trend": ("follows a trend", "drift=True"),
-    "smooth": ("follows a smooth curve", "drift=True"),
-    "walk": ("wanders", 'drift="walk"'),
-}
+_SMOOTH_DRIFT = Phrase("drift=True", "--drift smooth")
+_DRIFT_MOVES = {"trend": "follows a trend", "smooth": "follows a smooth curve", "walk": "wanders"}
 
 
-class Case(NamedTuple):
-    """One series: its weighing or else its model's assumption, and nu with its interval."""
+def excitation(fit: Fit) -> "Excitation":
+    """Weigh excitation against baselines that trend, wander, jump or have a season.
 
-    weighing: Weighing | None
-    assumption: str
-    nu: list[float]
-    nu_moves: bool
-    drifts: bool
-    index: pd.Index
-    remark: str = ""
+    It is "found" if it beats every such rival, "not found" if the counts show no dependence at
+    all, and otherwise "ambiguous". "Found" is no proof of contagion, and "ambiguous" no denial.
 
+    Parameters
+    ----------
+    fit : Fit
+        Every rival has its exposure, covariates and seasons. Each of several series is judged on
+        its own past, with the others' excitation as known. Event times are judged after binning.
 
-def of_case(verdict: str, case: Case) -> str:
-    """Write one series' verdict."""
-    if case.weighing is None:
-        return case.assumption
-    median, lower, upper = (f"{value:.3g}" for value in case.nu)
-    average = " on average over the periods" * case.nu_moves
-    nu = f"nu = {median} further events{average} (90% interval {lower} to {upper})"
-    if not case.weighing.rivals:
-        return (
-            "Too few counts can be scored to weigh excitation against a moving baseline. In the "
-            f"fit each event is followed by {nu}, which owes much to the prior."
-        )
-    if verdict == NOT_FOUND:
-        return (
-            "The counts show no more dependence on their own past than chance explains. A "
-            f"branching ratio nu of up to {upper}{average} remains possible: its 90% interval is "
-            f"{lower} to {upper}, and such an interval never reaches zero, even when the truth is "
-            "zero."
-        )
-    return (_found if verdict == FOUND else _ambiguous)(case, case.weighing, nu)
-
-
-def _found(case: Case, weighing: Weighing, nu: str) -> str:
-    sentences = [
-        "No slow or seasonal baseline explains the dependence in the counts: excitation beats the "
-        f"best of them by {weighing.gain:,.1f} in log marginal likelihood.",
-        f"In the fit each event is followed by {nu}.",
-    ]
-    beside = max(weighing.rivals, key=lambda rival: rival.with_excitation).baseline
-    lacking = beside._replace(drift=None, episode=None) if case.drifts else beside
-    if lacking != Baseline():
-        moves, arguments = _describe(lacking, case.index)
-        sentences.append(
-            f"That nu may be too high, as there also seems to be a baseline that {moves}: fit it "
-            f"with {arguments}."
-        )
-    return " ".join([*sentences, _NO_PROOF])
-
-
-def _ambiguous(case: Case, weighing: Weighing, nu: str) -> str:
-    rival = next(rival.baseline for rival in weighing.rivals if rival.baseline != Baseline())
-    moves, arguments = _describe(rival, case.index)
-    if rival == weighing.best_rival:
-        doubt = f"a baseline that {moves} explains that about as well as excitation does"
+    Returns
+    -------
+    Excitation
+        The `verdict`, a `sentence`, and the figures in `table` and `rivals`.
+    """
+    draws = draws_of(fit)
+    if isinstance(draws.spec, EventDefinition):
+        cases = [_binned_case(draws, draws.spec)]
+        series = pd.Index(["events"], name="series")
     else:
-        doubt = f"too weakly to rule out chance, or a baseline that {moves}"
-    condition = "is known to be steady, apart from any terms that the model has"
-    remedy = f"To fit the rival, use {arguments}."
-    if case.drifts:
-        condition = "is known to move only as the fit's drift lets it"
-        if rival.jumps:
-            remedy = f"A drift cannot follow a sudden step, which then passes for nu. {remedy}"
-        elif not rival.seasons:
-            remedy = f"The fit already allows for such a rival; {arguments} is nearest to it."
-    return (
-        f"The counts depend on their past, but {doubt}. In the fit each event is followed by {nu}, "
-        f"which can be believed if the baseline {condition}. {remedy} {_NO_DENIAL}"
+        cases = _count_cases(draws)
+        series = draws.count_spec.data.series
+    verdict = _verdict(cases)
+    rows = [_row(case) for case in cases]
+    return Excitation(
+        verdict,
+        sentence=_overall_sentence(verdict, series, rows),
+        table=pd.DataFrame(rows, index=series),
+        rivals=_null_model_table(series, cases),
     )
-
-
-def _describe(baseline: Baseline, index: pd.Index) -> tuple[str, str]:
-    """Say how a baseline moves, and which arguments of a model let it."""
-    parts = []
-    if baseline.drift:
-        moves, argument = _DRIFTS[baseline.drift]
-        if baseline.episode:
-            first, last = (format_period(index[k]) for k in baseline.episode)
-            moves += f" from {first} to {last}"
-        parts.append((moves, argument))
-    if jumps := [format_period(index[k]) for k in sorted(baseline.jumps)]:
-        start = f"each of {_joined(jumps)}" if jumps[1:] else jumps[0]
-        parts.append(
-            (f"steps at {_joined(jumps)}", f"a covariate that turns from 0 to 1 at {start}")
-        )
-    # What has not come round twice is not known to repeat.
-    seasons = [season for season in baseline.seasons if season.period <= len(index) / 2]
-    if len(seasons) < len(baseline.seasons):
-        parts.append(("moves in a slow wave", "" if baseline.drift else "drift=True"))
-    if lengths := [f"{round(season.period, 1):g}" for season in seasons]:
-        argument = f"season={_argument(lengths)}"
-        if max(harmonics := [season.harmonics for season in seasons]) > 1:
-            argument += f" with harmonics={_argument(list(map(str, harmonics)))}"
-        parts.append((f"repeats every {' and every '.join(lengths)} periods", argument))
-    movements, arguments = zip(*parts, strict=True)
-    return _joined(list(movements)), _joined([argument for argument in arguments if argument])
-
-
-def _argument(values: list[str]) -> str:
-    return f"[{', '.join(values)}]" if values[1:] else values[0]
-
-
-def _joined(items: list[str]) -> str:
-    return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
-
-
-def overall(verdict: str, table: pd.DataFrame) -> str:
-    """Sum up the series' verdicts, unless they all say the same."""
-    if table["sentence"].nunique() == 1:
-        return str(table["sentence"].iloc[0])
-    tally = [
-        f"{kind} in {len(names)} ({listing(list(map(str, names)), most=3)})"
-        for kind in (FOUND, AMBIGUOUS, NOT_FOUND, NOT_TESTED)
-        if len(names := table.index[table["verdict"] == kind])
-    ]
-    sentences = [
-        f"Among {len(table)} series, excitation by a series' own past is {_joined(tally)}."
-    ]
-    if verdict != NOT_TESTED:
-        tested = table[table["verdict"] != NOT_TESTED]
-        figure = "gain" if (tested["verdict"] == FOUND).any() else "steady_gain"
-        clearest = tested.iloc[tested[figure].fillna(-1).argmax()]
-        chance = ", though among so many it could be chance" * (clearest["verdict"] != verdict)
-        sentences.append(f"The evidence is strongest for {str(clearest.name)!r}{chance}.")
-        sentences.append(clearest["sentence"])
-    sentences.append("The links between the series are taken as fitted, and are not tested.")
-    return " ".join(sentences)
-
-
-_DRAWS_OF_MEANS, _PERIODS_OF_NU = 100, 60
-_SCORES = ["without_excitation", "with_excitation"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -218,108 +112,94 @@ class Excitation:
         return f"{self.sentence}\n{figures.to_string(float_format='{:.2f}'.format, na_rep='-')}"
 
 
-def excitation(fit: Fit) -> Excitation:
-    """Weigh excitation against baselines that trend, wander, jump or have a season.
-
-    It is "found" if it beats every such rival, "not found" if the counts show no dependence at
-    all, and otherwise "ambiguous". "Found" is no proof of contagion, and "ambiguous" no denial.
-
-    Parameters
-    ----------
-    fit : Fit
-        Every rival has its exposure, covariates and seasons. Each of several series is judged on
-        its own past, with the others' excitation as known. Event times are judged after binning.
-
-    Returns
-    -------
-    Excitation
-        The `verdict`, a `sentence`, and the figures in `table` and `rivals`.
-    """
-    draws = draws_of(fit)
-    if isinstance(draws.spec, EventDefinition):
-        cases, series = [_binned_case(draws, draws.spec)], pd.Index(["events"], name="series")
-    else:
-        cases, series = _cases(draws), draws.count_spec.data.series
-    weighings = [case.weighing for case in cases if case.weighing]
-    verdict = _verdict(weighings)
-    rows = [_row(case) for case in cases]
-    table = pd.DataFrame(rows, index=series)
-    scores = [
-        (name, rival.name, *(getattr(rival, key) - rivals[0].without_excitation for key in _SCORES))
-        for name, case in zip(series, cases, strict=True)
-        for rivals in [case.weighing.rivals if case.weighing else ()]
-        for rival in rivals
-    ]
-    rivals = pd.DataFrame(scores, columns=["series", "rival", *_SCORES])
-    return Excitation(
-        verdict, overall(verdict, table), table, rivals.set_index(["series", "rival"])
-    )
-
-
 def is_testable(fit: Fit) -> bool:
-    """Return whether the model leaves the question open for any series."""
-    if isinstance(fit.draws.spec, EventDefinition):
-        return bool(np.ptp(fit.draws.nu))
-    return not all(_assumptions(fit.draws, _own_nu(fit.draws)))
+    """Return whether, for any series, the model leaves open whether there is excitation."""
+    draws = fit.draws
+    if isinstance(draws.spec, EventDefinition):
+        return bool(np.ptp(draws.nu))
+    return None in _assumptions(draws, _own_nu(draws))
 
 
-def _verdict(weighings: list[Weighing]) -> str:
-    if not weighings:
-        return NOT_TESTED
-    if not (scored := [weighing for weighing in weighings if weighing.rivals]):
-        return AMBIGUOUS
-    # One of many series would pass by chance, so the best pays for having been chosen.
-    required = REQUIRED_GAIN + math.log(len(scored))
-    if max(weighing.gain for weighing in scored) > required:
-        return FOUND
-    dependent = any(weighing.found or weighing.steady_gain > required for weighing in scored)
-    return AMBIGUOUS if dependent else NOT_FOUND
+# The evidence of each series
 
 
-def _row(case: Case) -> dict[str, object]:
-    weighing = case.weighing if case.weighing and case.weighing.rivals else None
-    verdict = _verdict([case.weighing] if case.weighing else [])
-    return {
-        "verdict": verdict,
-        "gain": weighing.gain if weighing else np.nan,
-        "steady_gain": weighing.steady_gain if weighing else np.nan,
-        "rival": weighing.best_rival.name if weighing else "",
-        **dict(zip(("nu", "nu_lower", "nu_upper"), case.nu, strict=True)),
-        "sentence": of_case(verdict, case) + case.remark,
-    }
+class Estimate(NamedTuple):
+    """A posterior median, and the ends of its 90% interval."""
+
+    median: float
+    lower: float
+    upper: float
+
+    @classmethod
+    def of(cls, draws: np.ndarray) -> Self:
+        """Summarise the draws of one number."""
+        return cls(*median_and_interval(draws, 0.9).tolist())
 
 
-def _cases(draws: Draws) -> list[Case]:
-    """Weigh each series whose model leaves the question open."""
-    spec, data = draws.count_spec, draws.count_spec.data
-    nu, few = _own_nu(draws), draws.spread(_DRAWS_OF_MEANS)
+class Case(NamedTuple):
+    """All that the verdict on one series, and its sentence, rest on.
+
+    Attributes
+    ----------
+    evidence : Weighing or Message
+        The weighing against the null models; or, in its place, how the model assumes the answer.
+    nu : Estimate
+        The series' own branching ratio in the fit.
+    periods : pandas.Index
+        The labels of the counts.
+    nu_moves, baseline_drifts : bool
+        Whether the fit lets each of them move.
+    binned : bool
+        Whether the counts were made from event times.
+    """
+
+    evidence: Weighing | Message
+    nu: Estimate
+    periods: pd.Index
+    nu_moves: bool = False
+    baseline_drifts: bool = False
+    binned: bool = False
+
+
+def _count_cases(draws: Draws) -> list[Case]:
+    """Return each series' case, weighing those whose model leaves the question open."""
+    spec = draws.count_spec
+    data = spec.data
+    nu, few_draws = _own_nu(draws), draws.spread(_DRAWS_OF_MEANS)
     assumptions = _assumptions(draws, nu)
-    # The fit's own path has followed the counts, and the rivals bring theirs.
-    background, known = spec.background(few, paths=False), _from_others(spec, few)
-    moves, drifts = "nu_t" in draws.named, "drift" in spec.paths
+    # The fit's own path has followed the counts, and the null models bring theirs.
+    background = spec.background(few_draws, paths=False)
+    from_others = _excitation_from_others(spec, few_draws)
     cases = []
     for i, assumption in enumerate(assumptions):
-        weighing = None
-        if not assumption:
-            weighing = weigh_excitation(
+        evidence: Weighing | Message
+        if assumption is None:
+            evidence = weigh_excitation(
                 data.values[i],
                 exposure=background.exposure[i] * data.is_scored[i],
                 design=background.design,
-                known=known[i],
+                known=from_others[i],
                 presample=data.presample,
             )
-        figures = median_and_interval(nu[:, i], 0.9).tolist()
-        cases.append(Case(weighing, assumption, figures, moves, drifts, data.index))
+        else:
+            evidence = assumption
+        case = Case(
+            evidence,
+            Estimate.of(nu[:, i]),
+            data.index,
+            nu_moves="nu_t" in draws.named,
+            baseline_drifts="drift" in spec.paths,
+        )
+        cases.append(case)
     return cases
 
 
 def _binned_case(draws: Draws, spec: EventDefinition) -> Case:
-    """Weigh the counts of short periods, as the rivals know nothing of event times."""
-    counts, figures = spec.binned(), median_and_interval(draws.nu, 0.9).tolist()
+    """Weigh events as the counts of short periods, as the null models know nothing of times."""
+    counts, nu = spec.binned(), Estimate.of(draws.nu)
     if not np.ptp(draws.nu):
-        return Case(None, FIXED_NU.format(draws.nu[0]), figures, False, False, counts.index)
-    weighing = weigh_excitation(counts.to_numpy(float))
-    return Case(weighing, "", figures, False, False, counts.index, BINNED.format(len(counts)))
+        return Case(_fixed_nu(draws.nu[0]), nu, counts.index)
+    return Case(weigh_excitation(counts.to_numpy(float)), nu, counts.index, binned=True)
 
 
 def _own_nu(draws: Draws) -> np.ndarray:
@@ -332,34 +212,322 @@ def _own_nu(draws: Draws) -> np.ndarray:
     return total[..., 0] / count
 
 
-def _assumptions(draws: Draws, nu: np.ndarray) -> list[str]:
-    """Say for each series how its model assumes the answer; empty if it does not."""
+def _assumptions(draws: Draws, nu: np.ndarray) -> list[Message | None]:
+    """Say for each series how its model assumes the answer; None if it does not."""
     spec = draws.count_spec
     if spec.kernel is None:
-        return [NO_EXCITATION] * nu.shape[1]
+        return [_NO_EXCITATION for _ in spec.data.series]
     fixed = [p.name for p in spec.parameters if p.natural_name == "nu" and p.fixed is not None]
     baseline = spec.process_params(draws.spread(2), slice(None)).baseline
     has_baseline = np.broadcast_to(baseline, (2, *spec.data.values.shape)).any(axis=(0, 2))
 
-    def assumption(values: np.ndarray, has_baseline: bool) -> str:
-        if not np.ptp(values):
-            return FIXED_NU.format(values[0])
+    def assumption(series: int) -> Message | None:
+        if not np.ptp(nu[:, series]):
+            return _fixed_nu(nu[0, series])
         if fixed:
-            return FIXED_STRENGTH.format(fixed[0])
-        return "" if has_baseline else NO_BASELINE
+            return Message(
+                "verdict_assumed_by_fixed_strength",
+                "The model fixes the strength of excitation through {parameter}, so it assumes "
+                "the answer.",
+                parameter=fixed[0],
+            )
+        return None if has_baseline[series] else _NO_BASELINE
 
-    return list(map(assumption, nu.T, has_baseline))
+    return [assumption(series) for series in range(len(spec.data.series))]
 
 
-def _from_others(spec: CountSpec, sampled: Values) -> np.ndarray:
+def _fixed_nu(nu: float) -> Message:
+    return Message(
+        "verdict_assumed_by_fixed_nu",
+        "The model fixes the branching ratio nu at {nu:.3g}, so it assumes the answer.",
+        nu=nu,
+    )
+
+
+def _excitation_from_others(spec: CountSpec, sampled: Values) -> np.ndarray:
     """Return the posterior mean of what the other series add to each mean, on (series, period)."""
-    data, nothing, history = spec.data, np.zeros((1, 1, 1)), None
-    known = np.zeros(data.values.shape)
-    for periods, dynamics, means, own_history in spec.stretches(sampled):
-        if not dynamics.edges.size:
+    data = spec.data
+    added = np.zeros(data.values.shape)
+    zero = np.zeros((1, 1, 1))
+    history = None
+    for periods, process, means, own_history in spec.stretches(sampled):
+        if not process.edges.size:
             break
-        history = np.zeros_like(own_history) if history is None else history
+        if history is None:
+            history = np.zeros_like(own_history)
         counts = np.where(data.missing[:, periods], means.mean(axis=0), data.fed[:, periods])
-        inflow = dynamics._replace(baseline=nothing, nu=nothing).means(history, counts)
-        known[:, periods] = inflow.mean(axis=0)
-    return known
+        links_alone = process._replace(baseline=zero, nu=zero)
+        added[:, periods] = links_alone.means(history, counts).mean(axis=0)
+    return added
+
+
+# The verdict and its tables
+
+
+def _verdict(cases: Sequence[Case]) -> str:
+    """Return the verdict on one series, or on several together."""
+    weighings = [case.evidence for case in cases if isinstance(case.evidence, Weighing)]
+    if not weighings:
+        return NOT_TESTED
+    scored = [weighing for weighing in weighings if weighing.null_models]
+    if not scored:
+        return AMBIGUOUS
+    # One of many series would pass by chance, so the best pays for having been chosen.
+    required = REQUIRED_GAIN + math.log(len(scored))
+    if max(weighing.gain for weighing in scored) > required:
+        return FOUND
+    dependent = any(weighing.found or weighing.steady_gain > required for weighing in scored)
+    return AMBIGUOUS if dependent else NOT_FOUND
+
+
+class _Row(NamedTuple):
+    """A row of `Excitation.table`."""
+
+    verdict: str
+    gain: float
+    steady_gain: float
+    rival: str
+    nu: float
+    nu_lower: float
+    nu_upper: float
+    sentence: str
+
+
+def _row(case: Case) -> _Row:
+    verdict, evidence = _verdict([case]), case.evidence
+    gain, steady_gain, best_null = np.nan, np.nan, ""
+    if isinstance(evidence, Weighing) and evidence.null_models:
+        gain, steady_gain, best_null = evidence.gain, evidence.steady_gain, evidence.best_null.name
+    return _Row(verdict, gain, steady_gain, best_null, *case.nu, series_sentence(verdict, case))
+
+
+def _null_model_table(series: pd.Index, cases: Sequence[Case]) -> pd.DataFrame:
+    """Return `Excitation.rivals`: each null model's scores, less those of its series' best."""
+    rows = []
+    for name, case in zip(series, cases, strict=True):
+        if isinstance(case.evidence, Weighing) and case.evidence.null_models:
+            best = case.evidence.null_models[0].without_excitation
+            for null in case.evidence.null_models:
+                scores = null.without_excitation - best, null.with_excitation - best
+                rows.append((name, null.baseline.name, *scores))
+    columns = ["series", "rival", "without_excitation", "with_excitation"]
+    return pd.DataFrame(rows, columns=columns).set_index(["series", "rival"])
+
+
+# The verdict in words
+
+
+def _overall_sentence(verdict: str, series: pd.Index, rows: Sequence[_Row]) -> str:
+    """Sum up the series' verdicts, unless they all say the same."""
+    if len({row.sentence for row in rows}) == 1:
+        return rows[0].sentence
+    named = [(str(name), row) for name, row in zip(series, rows, strict=True)]
+    tally = []
+    for kind in (FOUND, AMBIGUOUS, NOT_FOUND, NOT_TESTED):
+        if names := [name for name, row in named if row.verdict == kind]:
+            tally.append(f"{kind} in {len(names)} ({listing(names, most=3)})")
+    strongest = ""
+    if verdict != NOT_TESTED:
+        position = _strongest(rows)
+        name, row = named[position]
+        strongest = phrase(
+            "The evidence is strongest for {name!r}{doubt}. {sentence} ",
+            name=name,
+            doubt="" if row.verdict == verdict else ", though among so many it could be chance",
+            sentence=row.sentence,
+        )
+    return Message(
+        "verdict_on_several_series",
+        "Among {series} series, excitation by a series' own past is {tally}. {strongest}The links "
+        "between the series are taken as fitted, and are not tested.",
+        series=len(rows),
+        tally=_with_and(tally),
+        strongest=strongest,
+    )
+
+
+def _strongest(rows: Sequence[_Row]) -> int:
+    """Return the position of the tested series with most excitation, or else most dependence."""
+    any_found = any(row.verdict == FOUND for row in rows)
+
+    def strength(position: int) -> float:
+        gain = rows[position].gain if any_found else rows[position].steady_gain
+        return -1.0 if math.isnan(gain) else gain
+
+    tested = [position for position, row in enumerate(rows) if row.verdict != NOT_TESTED]
+    return max(tested, key=strength)
+
+
+def series_sentence(verdict: str, case: Case) -> str:
+    """Put one series' verdict in words, with its nu and what to do next."""
+    evidence = case.evidence
+    if not isinstance(evidence, Weighing):
+        return evidence
+    if not evidence.null_models:
+        sentence = _too_few_sentence(case)
+    elif verdict == NOT_FOUND:
+        sentence = _not_found_sentence(case)
+    elif verdict == FOUND:
+        sentence = _found_sentence(case, evidence)
+    else:
+        sentence = _ambiguous_sentence(case, evidence)
+    if not case.binned:
+        return sentence
+    return Message(
+        "verdict_on_binned_events",
+        "{sentence} This judges the events as counts of {periods:,} equal periods, and misses "
+        "offspring that are much quicker than a period. Any argument named here is for a model of "
+        "the counts from bin_events.",
+        sentence=sentence,
+        periods=len(case.periods),
+    )
+
+
+def _too_few_sentence(case: Case) -> Message:
+    return Message(
+        "too_few_counts_for_verdict",
+        "Too few counts can be scored to weigh excitation against a moving baseline. In the fit "
+        "each event is followed by {offspring}, which owes much to the prior.",
+        offspring=_offspring(case),
+    )
+
+
+def _not_found_sentence(case: Case) -> Message:
+    return Message(
+        "excitation_not_found",
+        "The counts show no more dependence on their own past than chance explains. A branching "
+        "ratio nu of up to {upper:.3g}{on_average} remains possible: its 90% interval is "
+        "{lower:.3g} to {upper:.3g}, and such an interval never reaches zero, even when the truth "
+        "is zero.",
+        lower=case.nu.lower,
+        upper=case.nu.upper,
+        on_average=_on_average(case),
+    )
+
+
+def _found_sentence(case: Case, weighing: Weighing) -> Message:
+    # What the best model with excitation has in its baseline, and the fit has not.
+    lacking = max(weighing.null_models, key=lambda null: null.with_excitation).baseline
+    if case.baseline_drifts:
+        lacking = lacking._replace(drift=None, episode=None)
+    caveat = ""
+    if lacking != STEADY:
+        movement = _describe(lacking, case.periods)
+        caveat = phrase(
+            "That nu may be too high, as there also seems to be a baseline that {moves}: fit it "
+            "with {arguments}. ",
+            moves=movement.moves,
+            arguments=movement.arguments,
+        )
+    return Message(
+        "excitation_found",
+        "No slow or seasonal baseline explains the dependence in the counts: excitation beats the "
+        "best of them by {gain:,.1f} in log marginal likelihood. In the fit each event is followed "
+        "by {offspring}. {caveat}That is no proof of contagion: a short-lived common cause looks "
+        "the same, and {reverting} fits that account.",
+        gain=weighing.gain,
+        offspring=_offspring(case),
+        caveat=caveat,
+        reverting=argument("drift", "reverting"),
+    )
+
+
+def _ambiguous_sentence(case: Case, weighing: Weighing) -> Message:
+    best_moving = next(null.baseline for null in weighing.null_models if null.baseline != STEADY)
+    movement = _describe(best_moving, case.periods)
+    if best_moving == weighing.best_null:
+        doubt = f"a baseline that {movement.moves} explains that about as well as excitation does"
+    else:
+        doubt = f"too weakly to rule out chance, or a baseline that {movement.moves}"
+    if case.baseline_drifts:
+        condition = "is known to move only as the fit's drift lets it"
+    else:
+        condition = "is known to be steady, apart from any terms that the model has"
+    if case.baseline_drifts and best_moving.jumps:
+        advice = (
+            "A drift cannot follow a sudden step, which then passes for nu. To fit the rival, use "
+            "{arguments}."
+        )
+    elif case.baseline_drifts and not best_moving.seasons:
+        advice = "The fit already allows for such a rival; {arguments} is nearest to it."
+    else:
+        advice = "To fit the rival, use {arguments}."
+    return Message(
+        "excitation_ambiguous",
+        "The counts depend on their past, but {doubt}. In the fit each event is followed by "
+        "{offspring}, which can be believed if the baseline {condition}.",
+        "{advice} The counts alone cannot tell contagion from a changing world: what you know of "
+        "the mechanism decides.",
+        doubt=doubt,
+        offspring=_offspring(case),
+        condition=condition,
+        advice=phrase(advice, arguments=movement.arguments),
+    )
+
+
+def _offspring(case: Case) -> str:
+    """Complete "each event is followed by ..." with the fit's nu."""
+    nu = case.nu
+    interval = f"90% interval {nu.lower:.3g} to {nu.upper:.3g}"
+    return f"nu = {nu.median:.3g} further events{_on_average(case)} ({interval})"
+
+
+def _on_average(case: Case) -> str:
+    return " on average over the periods" if case.nu_moves else ""
+
+
+class _Movement(NamedTuple):
+    """The words that complete "a baseline that ...", and the arguments that fit such a one."""
+
+    moves: str
+    arguments: str
+
+
+def _describe(baseline: Baseline, periods: pd.Index) -> _Movement:
+    """Say how a baseline that is not steady moves, and which arguments of a model let it."""
+    moves: list[str] = []
+    arguments: list[str] = []
+    if baseline.drift:
+        when = ""
+        if baseline.episode:
+            first, last = (format_period(periods[k]) for k in baseline.episode)
+            when = f" from {first} to {last}"
+        moves.append(_DRIFT_MOVES[baseline.drift] + when)
+        arguments.append(argument("drift", "walk") if baseline.drift == "walk" else _SMOOTH_DRIFT)
+    if baseline.jumps:
+        jumps = _with_and([format_period(periods[k]) for k in sorted(baseline.jumps)])
+        when = jumps if len(baseline.jumps) == 1 else f"each of {jumps}"
+        moves.append(f"steps at {jumps}")
+        arguments.append(f"a covariate that turns from 0 to 1 at {when}")
+    # What has not come round twice is not known to repeat.
+    repeating = [season for season in baseline.seasons if season.period <= len(periods) / 2]
+    if len(repeating) < len(baseline.seasons):
+        moves.append("moves in a slow wave")
+        if not baseline.drift:
+            arguments.append(_SMOOTH_DRIFT)
+    if repeating:
+        lengths = " and every ".join(season.rounded_period for season in repeating)
+        moves.append(f"repeats every {lengths} periods")
+        arguments.append(_season_arguments(repeating))
+    return _Movement(_with_and(moves), _with_and(arguments))
+
+
+def _season_arguments(seasons: Sequence[Season]) -> Phrase:
+    """Write ``season=``, and ``harmonics=`` if any season needs more than one."""
+    lengths = [season.rounded_period for season in seasons]
+    counts = [season.harmonics for season in seasons]
+    flags = " ".join(f"--season {length}" for length in lengths)
+    harmonics: str
+    if len(seasons) == 1:
+        season = Phrase(f"season={lengths[0]}", flags)
+        harmonics = argument("harmonics", counts[0])
+    else:
+        season = Phrase(f"season=[{', '.join(lengths)}]", flags)
+        harmonics = f"harmonics={counts}"
+    return joined(" with ", [season, harmonics]) if max(counts) > 1 else season
+
+
+def _with_and(items: Sequence[str]) -> str:
+    """Join items as "a, b and c", keeping the command's wording of each."""
+    *most, last = items
+    return joined(" and ", [joined(", ", most), last]) if most else last
