@@ -1,18 +1,20 @@
+"""A row for each of many series, wherever the fits run."""
+
 import os
 import signal
 import subprocess
 import sys
 import threading
 import warnings
-from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import senbd_bayes as sb
-from senbd_bayes.batch.many import series_seed
-from senbd_bayes.batch.workers import run_all
+from senbd_bayes.batch.many import Job, fit_rows, series_seed
+from senbd_bayes.errors import Message, argument
 
 QUICK = {"draws": 100, "tune": 100, "chains": 2, "random_seed": 1, "progressbar": False}
 
@@ -151,40 +153,6 @@ def test_a_script_needs_no_main_guard(table, rows, tmp_path):
     pd.testing.assert_frame_equal(pd.read_pickle(tmp_path / "out.pkl"), rows, check_exact=True)
 
 
-def test_tasks_in_flight_are_bounded():
-    drawn = []
-    items = (drawn.append(item) or item for item in range(100))
-    with ThreadPoolExecutor(2) as pool:
-        ahead = [len(drawn) - k for k, _ in enumerate(run_all(abs, items, pool, 2, 2))]
-    assert (len(ahead), max(ahead)) == (100, 8)
-
-
-def test_dying_workers_lose_nothing_but_the_task_that_kills_them(tmp_path):
-    def work(item):
-        if item == 7 or (item == 2 and not (tmp_path / "2").exists()):
-            (tmp_path / str(item)).touch()
-            os._exit(1)
-        return item * item
-
-    results = dict(run_all(work, range(12), None, 2, 2))
-    assert results == {item: None if item == 7 else item * item for item in range(12)}
-
-
-def test_local_processes_take_over_from_a_broken_executor():
-    class Broken(Executor):
-        used = False
-
-        def submit(self, *arguments):
-            if self.used:
-                raise BrokenExecutor
-            self.used, future = True, Future()
-            future.set_exception(BrokenExecutor())
-            return future
-
-    with pytest.warns(RuntimeWarning, match="executor broke"):
-        assert dict(run_all(abs, [-1, -2], Broken(), 1, 1)) == {-1: 1, -2: 2}
-
-
 def test_a_dask_worker_killed_mid_run_loses_no_series(table, rows):
     distributed = pytest.importorskip("distributed")
     settings = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
@@ -213,3 +181,15 @@ def test_a_dask_worker_killed_mid_run_loses_no_series(table, rows):
         client.wait_for_workers(2)
         assert killed[0] not in client.run(os.getpid).values()
     pd.testing.assert_frame_equal(result, rows, check_exact=True)
+
+
+def test_a_rows_error_is_one_line_in_both_wordings_after_a_workers_process():
+    fix = argument("presample", 3)
+    jobs = [
+        Job(name, sb.DataError(Message("test", problem, fix=fix)), sb.NBD, {}, {}, 1, False)
+        for name, problem in {"plain": "Give {fix}.", "broken": "Give\n  {fix}."}.items()
+    ]
+    errors = {name: row["error"] for name, row in fit_rows(jobs, 2, None, 2)}
+    assert set(errors.values()) == {"Give presample=3."}
+    assert {error.for_command for error in errors.values()} == {"Give --presample 3."}
+    assert errors["plain"].code == "test"

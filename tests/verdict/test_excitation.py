@@ -6,8 +6,9 @@ import pytest
 
 import senbd_bayes as sb
 from senbd_bayes.verdict import excitation as module
-from senbd_bayes.verdict.excitation import Case, of_case
-from senbd_bayes.verdict.weighing import Baseline, Rival, Season, Weighing
+from senbd_bayes.verdict.excitation import Case, Estimate, series_sentence
+from senbd_bayes.verdict.null_models import Baseline, Season
+from senbd_bayes.verdict.weighing import NullModelScores, Weighing
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::senbd_bayes.errors.ReliabilityWarning"),
@@ -27,9 +28,9 @@ def steady_about(means):
     return pd.Series(np.round(means), MONTHS)
 
 
-def weighing(gain, steady_gain, rival=Baseline("walk"), beside=Baseline()):  # noqa: B008
-    rivals = Rival(rival, 0.0, 0.0, 0.1), Rival(beside, -9.0, gain, 0.123)
-    return Weighing(gain, gain > 3, rivals, rival, 0.123, steady_gain)
+def weighing(gain, steady_gain, best=Baseline("walk"), beside=Baseline()):  # noqa: B008
+    scores = NullModelScores(best, 0.0, 0.0, 0.1), NullModelScores(beside, -9.0, gain, 0.123)
+    return Weighing(gain, gain > 3, scores, best, 0.123, steady_gain)
 
 
 def test_the_defaults_are_ambiguous_and_nu_is_not_hidden(sp_fits):
@@ -137,7 +138,7 @@ def test_the_best_of_several_series_pays_for_being_chosen(monkeypatch, best, own
 
 
 @pytest.mark.parametrize(
-    ("rival", "words"),
+    ("baseline", "words"),
     [
         (Baseline("trend"), "use drift=True."),
         (Baseline("walk", episode=(12, 23)), "wanders from 2002-01 to 2002-12"),
@@ -147,13 +148,33 @@ def test_the_best_of_several_series_pays_for_being_chosen(monkeypatch, best, own
         (Baseline(seasons=(Season(150, 1),)), "moves in a slow wave"),
     ],
 )
-def test_each_rival_comes_with_its_argument(rival, words):
+def test_each_null_model_comes_with_its_argument(baseline, words):
     def sentence(verdict, result):
-        return of_case(verdict, Case(result, "", [0.7, 0.6, 0.8], False, False, MONTHS))
+        return series_sentence(verdict, Case(result, Estimate(0.7, 0.6, 0.8), MONTHS))
 
-    ambiguous = sentence("ambiguous", weighing(1.0, 9.0, rival))
-    found = sentence("found", weighing(9.0, 9.0, beside=rival))
+    ambiguous = sentence("ambiguous", weighing(1.0, 9.0, baseline))
+    found = sentence("found", weighing(9.0, 9.0, beside=baseline))
     assert words in ambiguous
     assert words.removeprefix("use ") in found and "may be too high" in found
     for text in (ambiguous, found):
         assert "nu = 0.7 " in text and "season=150" not in text and text.isascii()
+
+
+@pytest.mark.parametrize(
+    ("baseline", "flags"),
+    [
+        (Baseline("trend"), "--drift smooth"),
+        (
+            Baseline("walk", seasons=(Season(26, 3),)),
+            "--drift walk and --season 26 with --harmonics 3",
+        ),
+        (Baseline(seasons=(Season(7, 1), Season(30, 1))), "--season 7 --season 30"),
+    ],
+)
+def test_the_command_words_the_arguments_as_flags(baseline, flags):
+    nu = Estimate(0.7, 0.6, 0.8)
+    ambiguous = Case(weighing(1.0, 9.0, baseline), nu, MONTHS, binned=True)
+    found = Case(weighing(9.0, 9.0, beside=baseline), nu, MONTHS)
+    assert f"use {flags}." in series_sentence("ambiguous", ambiguous).for_command
+    for words in (f"fit it with {flags}.", "--drift reverting"):
+        assert words in series_sentence("found", found).for_command

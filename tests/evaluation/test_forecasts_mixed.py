@@ -1,3 +1,5 @@
+"""Forecasts that mix several fits, with pools and the flags of each path."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,7 +12,7 @@ from senbd_bayes.core.batched import NO_EDGES
 from senbd_bayes.core.families import FAMILIES
 from senbd_bayes.core.kernels import KERNELS
 from senbd_bayes.data.counts import CountData
-from senbd_bayes.evaluation.forecasts import Forecast
+from senbd_bayes.evaluation.forecast_result import Forecast
 from senbd_bayes.fits.own import INPUTS, OwnModel, OwnSpec
 
 COUNTS = pd.Series([3, 1, 4, 1, 5, 9, 2, 6, 5, 3], range(2001, 2011))

@@ -1,4 +1,4 @@
-"""The hubs' table and score, and the FluSight benchmark on a small invented hub."""
+"""A forecast's summaries, the hubs' table and score, and FluSight on a small invented hub."""
 
 from dataclasses import replace
 
@@ -6,15 +6,28 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from oracles import fit_with_draws, simulate_network
+from oracles import (
+    fit_with_draws,
+    simulate_network,
+)
+from scipy import stats
 
 import senbd_bayes as sb
 from benchmarks import flusight
-from senbd_bayes.evaluation.forecast_result import LEVELS, weighted_interval_score
-from senbd_bayes.evaluation.forecasts import Forecast
+from senbd_bayes.evaluation.forecast_result import LEVELS, Forecast, weighted_interval_score
 
 WEEKS = pd.date_range("2023-12-16", periods=5, freq="W-SAT")
 PLACES = ["01", "02", "10"]
+
+
+def test_summaries_of_known_paths():
+    paths = xr.DataArray(
+        np.arange(1, 101).reshape(1, 100, 1), {"time": [7]}, ("chain", "draw", "time")
+    )
+    result = Forecast(paths, pd.Series([3, 1, 4]), 0.0, 0)
+    assert result.summary(0.5).loc[7].tolist() == [50.5, 50, 25, 75]
+    assert result.prob_exceed(90).tolist() == [0.1]
+    assert result.risk(0.95).iloc[0].tolist() == pytest.approx([95, 98])
 
 
 def hundred_paths(index):
@@ -81,8 +94,11 @@ def test_labels_that_give_no_date_are_refused(labels):
 def test_the_start_of_a_window_of_events_is_not_written_as_its_end():
     model = sb.ContinuousHawkes(WEEKS, start="2023-12-01", end="2024-02-01")
     values = {p.name: np.full(4, 0.5) for p in model.spec.free}
-    with pytest.raises(sb.DataError, match="bin_events"):
-        sb.forecast(fit_with_draws(model, **values), "7D").to_hub("flu")
+    fit = fit_with_draws(model, **values)
+    alone, mixed = sb.forecast(fit, "7D"), sb.forecast({"a": fit}, "7D", weights={"a": 1})
+    for ahead in (alone, alone.across_series(), mixed):
+        with pytest.raises(sb.DataError, match="bin_events"):
+            ahead.to_hub("flu")
 
 
 def test_a_series_that_is_not_named_after_a_place_gets_a_warning():
@@ -118,7 +134,6 @@ def test_the_score_is_a_weighted_sum_of_interval_scores():
 
 
 def test_a_backtest_scores_the_quantiles_of_a_known_law():
-    from scipy import stats
 
     counts = np.random.default_rng(1).poisson(400, 24)
     model = sb.Hawkes(counts, priors={"M0": 400, "nu": 0})

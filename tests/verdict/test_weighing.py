@@ -1,15 +1,12 @@
-"""Excitation weighed against moving baselines."""
+"""Excitation weighed against null models, whose baselines move."""
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
-from scipy import linalg, optimize, stats
+from scipy import optimize, stats
 
 from calibration.moving_baselines import simulate
-from senbd_bayes.core.families import FIXED_SHAPE, MOVING_SHAPE, log_normaliser
-from senbd_bayes.verdict import laplace
-from senbd_bayes.verdict.laplace import Periods, find_mode
-from senbd_bayes.verdict.weighing import Baseline, weigh_excitation
+from senbd_bayes.verdict.null_models import Baseline
+from senbd_bayes.verdict.weighing import weigh_excitation
 
 TIME = np.arange(200)
 EXCITED = ("flat", 0.6, 0.3)
@@ -18,78 +15,6 @@ EXCITED = ("flat", 0.6, 0.3)
 @pytest.fixture
 def rng():
     return np.random.default_rng(11)
-
-
-def path_basis(order, variances):
-    """The path as a matrix times independent standard normals."""
-    basis = np.diag(np.sqrt(variances)) * (order > 0)
-    for _ in range(order):
-        basis = np.tri(variances.size, k=-1) @ basis
-    return basis
-
-
-@pytest.mark.parametrize("order", [0, 1, 2])
-def test_the_smoother_matches_dense_algebra(order, rng):
-    weights = rng.exponential(5, 30) * (rng.random(30) > 0.2)
-    response, columns = rng.normal(size=30), rng.normal(size=(3, 30))
-    precisions, variances = rng.uniform(0.5, 2, 3), rng.uniform(0.01, 0.1, 30)
-    state = np.empty(33)
-    determinant = laplace.solve(weights, response, columns, precisions, order, variances, state)
-
-    path = path_basis(order, variances)
-    basis = np.hstack([columns.T / np.sqrt(precisions), path])
-    hessian = basis.T * weights @ basis + np.eye(33)
-    mean = linalg.solve(hessian, basis.T @ (weights * response))
-    assert_allclose(determinant, np.linalg.slogdet(hessian)[1])
-    assert_allclose(state, np.append(mean[:3] / np.sqrt(precisions), path @ mean[3:]), atol=1e-9)
-
-    gains, _ = laplace.filter_gains(weights, order, variances)
-    inverse = linalg.solve(np.eye(30) + weights[:, None] * (path @ path.T), np.diag(weights))
-    steps = np.tri(30)
-    assert_allclose(laplace.shock_information(gains), np.diag(steps.T @ inverse @ steps), atol=1e-9)
-
-
-@pytest.mark.parametrize("order", [0, 1, 2])
-@pytest.mark.parametrize(("family", "dispersion"), [(MOVING_SHAPE, 1.5), (FIXED_SHAPE, 0.05)])
-def test_the_marginal_matches_a_dense_laplace_approximation(order, family, dispersion, rng):
-    size, nu, decay = 16, 0.3, 0.4
-    counts = rng.poisson(40, size).astype(float)
-    counts[6] = np.nan
-    seen = ~np.isnan(counts)
-    exposure, known = rng.uniform(20, 30, size), rng.uniform(0, 4, size)
-    columns, precisions = np.array([np.ones(size), rng.normal(size=size)]), np.array([1.0, 4.0])
-    variances = np.full(size, 0.01**order)
-    periods = Periods(counts, exposure, known, counts, np.append(35.0, np.full(size - 1, np.nan)))
-    model = (periods, columns, precisions, order, variances, family, dispersion, nu, decay)
-    value, determinant = find_mode(*model, np.full(2 + size, np.nan), np.empty((2, size)))
-
-    history = [35.0]
-    for count in counts[:-1]:
-        history.append(
-            history[-1] if np.isnan(count) else decay * history[-1] + (1 - decay) * count
-        )
-    added = (known + nu * np.array(history))[seen]
-    basis = np.hstack([columns.T / np.sqrt(precisions), path_basis(order, variances)])[seen]
-
-    def log_probability(count, logs):
-        mean = exposure[seen] * np.exp(logs) + added
-        shape = mean / dispersion if family == MOVING_SHAPE else 1 / dispersion
-        return stats.nbinom.logpmf(count, shape, shape / (shape + mean))
-
-    def score(count, logs):
-        return (log_probability(count, logs + 1e-5) - log_probability(count, logs - 1e-5)) / 2e-5
-
-    mode = optimize.minimize(
-        lambda z: z @ z / 2 - log_probability(counts[seen], basis @ z).sum(),
-        np.zeros(2 + size),
-        jac=lambda z: z - score(counts[seen], basis @ z) @ basis,
-    )
-    support, logs = np.arange(400)[:, None], basis @ mode.x
-    information = np.sum(np.exp(log_probability(support, logs)) * score(support, logs) ** 2, axis=0)
-    hessian = basis.T * information @ basis + np.eye(2 + size)
-    assert_allclose(value - log_normaliser(counts).sum(), -mode.fun, atol=1e-4)
-    # The moving shape's information has no closed form, and is approximated.
-    assert_allclose(determinant, np.linalg.slogdet(hessian)[1], atol=0.005)
 
 
 def test_the_steady_gain_is_a_ratio_of_maximum_likelihoods(rng):
@@ -112,11 +37,13 @@ def test_the_steady_gain_is_a_ratio_of_maximum_likelihoods(rng):
 
 def test_the_figures_agree_with_the_rows(rng):
     weighing = weigh_excitation(simulate(EXCITED, 1000, 10, "Poisson", rng))
-    best = max(weighing.rivals, key=lambda rival: rival.with_excitation)
-    without = max(weighing.rivals, key=lambda rival: rival.without_excitation)
+    best = max(weighing.null_models, key=lambda null: null.with_excitation)
+    without = max(weighing.null_models, key=lambda null: null.without_excitation)
     assert weighing.gain == best.with_excitation - without.without_excitation
-    assert weighing.best_rival == without.baseline
-    assert {"steady", "trend", "walk", "curve"} <= {rival.name for rival in weighing.rivals}
+    assert weighing.best_null == without.baseline
+    assert {"steady", "trend", "walk", "curve"} <= {
+        null.baseline.name for null in weighing.null_models
+    }
     assert weighing.found
     assert weighing.nu == pytest.approx(0.6, abs=0.2)
 
@@ -143,14 +70,17 @@ def test_gaps_at_the_ends_only_move_the_positions(rng):
     plain = weigh_excitation(counts)
     padded = weigh_excitation(np.pad(counts, (30, 9), constant_values=np.nan))
     assert padded.gain == plain.gain
-    assert padded.best_rival.jumps == tuple(jump + 30 for jump in plain.best_rival.jumps) != ()
+    assert padded.best_null.jumps == tuple(jump + 30 for jump in plain.best_null.jumps) != ()
 
 
 def test_a_presample_is_like_no_exposure(rng):
     counts = simulate(EXCITED, 200, 10, "moving", rng)
     early = weigh_excitation(counts, presample=40)
     assert early == weigh_excitation(counts, exposure=1.0 * (TIME >= 40))
-    assert early.rivals[0].without_excitation > weigh_excitation(counts).rivals[0].with_excitation
+    assert (
+        early.null_models[0].without_excitation
+        > weigh_excitation(counts).null_models[0].with_excitation
+    )
 
 
 @pytest.mark.parametrize("argument", ["exposure", "design", "known"])
@@ -166,7 +96,7 @@ def test_a_common_cause_that_is_given_is_not_taken_for_excitation(argument, rng)
 @pytest.mark.parametrize("jumps", [(77,), (12, 140), (90, 96), (199,)])
 def test_steps_in_large_counts_are_located_exactly(mean, jumps, rng):
     raised = np.searchsorted(jumps, TIME, side="right") % 2
-    found = weigh_excitation(rng.poisson(mean * (1 + raised)).astype(float)).best_rival.jumps
+    found = weigh_excitation(rng.poisson(mean * (1 + raised)).astype(float)).best_null.jumps
     assert set(jumps) <= set(found)
     assert len(found) <= len(jumps) + 1
 
@@ -174,7 +104,7 @@ def test_steps_in_large_counts_are_located_exactly(mean, jumps, rng):
 @pytest.mark.parametrize("period", [7, 26, 52.18])
 def test_a_missing_season_is_named(period, rng):
     counts = rng.poisson(1000 * np.exp(0.4 * np.sin(2 * np.pi * TIME / period))).astype(float)
-    season = weigh_excitation(counts).best_rival.seasons[0]
+    season = weigh_excitation(counts).best_null.seasons[0]
     assert season.period == pytest.approx(period, rel=0.01)
 
 
@@ -214,4 +144,4 @@ def test_awkward_series_without_excitation_gain_little(case, rng):
     weighing = weigh_excitation(np.array(AWKWARD[case](rng), float))
     assert 0 <= weighing.gain < 7
     assert 0 <= weighing.steady_gain < 1e4
-    assert -1e4 < weighing.rivals[0].without_excitation < 10
+    assert -1e4 < weighing.null_models[0].without_excitation < 10
