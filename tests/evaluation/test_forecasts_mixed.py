@@ -39,7 +39,7 @@ def own_fit(moving, series=1, edges=NO_EDGES, **inputs):
         counts_name="x",
         edges=np.array(edges),
         moving=moving,
-        sampled=[],
+        free_variables=[],
         variables={},
         labels={},
     )
