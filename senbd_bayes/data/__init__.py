@@ -1,1 +1,1 @@
-"""Checked counts, the time index, binning and the bundled data sets."""
+"""Checked counts and events, the time index, design matrices, and their storage."""

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from senbd_bayes.errors import DataError
+from senbd_bayes.errors import DataError, Message
 
 #: Each data set's default count column, or None for a list of events.
 DATASETS: dict[str, str | None] = {
@@ -18,7 +18,15 @@ DATASETS: dict[str, str | None] = {
 def dataset_path(name: str) -> Path:
     """Return the CSV file of a bundled data set."""
     if name not in DATASETS:
-        raise DataError(f"There is no data set {name!r}. Choose from {', '.join(DATASETS)}.")
+        raise DataError(
+            Message(
+                "unknown_dataset",
+                "There is no data set {name!r}.",
+                "Choose from {choices}.",
+                name=name,
+                choices=", ".join(DATASETS),
+            )
+        )
     here = Path(__file__).resolve().parent
     # A wheel carries the files inside the package; a checkout keeps them at its top.
     folder = here / "bundled" if (here / "bundled").is_dir() else here.parents[1] / "datasets"

@@ -1,112 +1,23 @@
-"""What is known beside the counts: exposure, the pool at risk, and each series' neighbours."""
+"""What is known beside the counts: exposure, the pool at risk, and each series' neighbours.
+
+All are matched to the counts by label. The functions that do so, at the end, serve covariates too.
+"""
 
 from collections.abc import Hashable, Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from senbd_bayes.data.containers import as_names, joined_name, to_pandas
+from senbd_bayes.data.limits import MAX_COUNT
 from senbd_bayes.data.time_index import format_period
-from senbd_bayes.errors import DataError, listing, notify
-
-
-def aligned(name: str, values: Any, index: pd.Index) -> pd.DataFrame:
-    """Return the values unchecked, on `index`, under text names: x1, x2, ... if they have none."""
-    values = to_pandas(values, index, name=name)
-    if isinstance(values, dict):
-        parts = [_under(str(key), aligned(name, part, index)) for key, part in values.items()]
-        return pd.concat(parts, axis=1) if parts else pd.DataFrame(index=index)
-    if isinstance(values, pd.Series):
-        values = values.to_frame("x1" if values.name is None else str(values.name))
-    if isinstance(values, pd.DataFrame):
-        return _by_label(name, values, index).set_axis(list(map(str, values.columns)), axis=1)
-    # NumPy would forget that these are categories.
-    kept = isinstance(values, pd.Categorical | pd.CategoricalIndex)
-    array = pd.Categorical(values) if kept else np.asarray(values)
-    if array.ndim == 0 and array.dtype.kind in "biufU":
-        array = np.full(len(index), array)
-    if array.ndim not in (1, 2) or len(array) != len(index):
-        raise DataError(
-            f"{name} must have a row for each of the {len(index)} periods, but its shape is "
-            f"{array.shape}. Give a Series or DataFrame on the same index."
-        )
-    return pd.DataFrame(array, index=index).rename(columns=lambda k: f"x{k + 1}")
-
-
-def select(name: str, frame: pd.DataFrame, wanted: Iterable[Any]) -> pd.DataFrame:
-    """Return some columns of an aligned frame, each of which must be there once."""
-    columns = list(map(str, wanted))
-    times = frame.columns.value_counts()
-    for column in columns:
-        if times.get(column) != 1:
-            problem = "more than one" if column in times else "no"
-            raise DataError(f"{name} has {problem} column {column!r}. It needs {columns}.")
-    return frame[columns]
-
-
-def as_numbers(column: pd.Series) -> np.ndarray:
-    """Return a column as floats, with NaN for whatever is not a real number."""
-    if column.dtype.kind in "mMc":
-        return np.full(len(column), np.nan)
-    if column.dtype.kind not in "biuf":
-        column = pd.to_numeric(column.astype(object), errors="coerce")
-    return column.to_numpy(dtype=float, na_value=np.nan, copy=True)
-
-
-def refuse(name: str, column: pd.Series, bad: np.ndarray, remedy: str) -> None:
-    """Raise an error that names the first bad cell of a column, if there is one."""
-    if bad.any():
-        row = int(bad.argmax())
-        raise DataError(
-            f"{name} is {column.iloc[row]} at period {format_period(column.index[row])}. {remedy}."
-        )
-
-
-def check_future(name: str, values: Any, index: pd.Index, needed: bool) -> None:
-    """Refuse future values that the model lacks, or that it has no use for."""
-    if needed and values is None:
-        span = f"{format_period(index[0])} to {format_period(index[-1])}"
-        raise DataError(f"The model has {name}, so a forecast needs {name} for {span}.")
-    if values is not None and not needed:
-        raise DataError(f"The model was fitted without {name}. Leave it out here too.")
-
-
-def rows_of(labels: pd.Index, wanted: pd.Index) -> np.ndarray:
-    """Return the position among unique `labels` of each wanted one, or -1."""
-    labels, wanted = (
-        pd.DatetimeIndex(each) if each.inferred_type == "date" else each
-        for each in (labels, wanted)
-    )
-    try:
-        return labels.get_indexer(wanted)
-    except (TypeError, ValueError):  # Labels of kinds that cannot be compared.
-        return np.full(len(wanted), -1)
-
-
-def _under(key: str, frame: pd.DataFrame) -> pd.DataFrame:
-    return frame.set_axis([key], axis=1) if frame.shape[1] == 1 else frame.add_prefix(f"{key}_")
-
-
-def _by_label(name: str, frame: pd.DataFrame, index: pd.Index) -> pd.DataFrame:
-    if frame.index.equals(index):
-        return frame.set_axis(index)
-    if not frame.index.is_unique:
-        label = format_period(frame.index[frame.index.duplicated()][0])
-        raise DataError(f"{name} has the period {label} twice. Keep one row for each period.")
-    rows = rows_of(frame.index, index)
-    if (rows < 0).any():
-        raise DataError(
-            f"The index of {name} does not match: it lacks the period "
-            f"{format_period(index[np.argmax(rows < 0)])}. Give it a row for each period from "
-            f"{format_period(index[0])} to {format_period(index[-1])}, labelled the same way."
-        )
-    return frame.iloc[rows].set_axis(index)
+from senbd_bayes.errors import DataError, Message, listing, notify
 
 
 def checked_exposure(
-    exposure: Any,
+    exposure: object,
     index: pd.Index,
     series: pd.Index,
     *,
@@ -135,44 +46,58 @@ def checked_exposure(
         The number of first periods that are not scored.
     """
     frame = _column_for_each(name, exposure, index, series, strict)
-    past = counts.to_numpy().T if isinstance(counts, pd.DataFrame) else counts
+    shared = frame.shape[1] == 1
+    observed = counts.to_numpy().T if isinstance(counts, pd.DataFrame) else counts
     values = np.empty((len(series), len(index)))
     guessed = np.zeros(len(index), dtype=bool)
     for i in range(len(series)):
-        column = frame.iloc[:, i % frame.shape[1]]
-        place = f"{name} of {str(series[i])!r}" if frame.shape[1] > 1 else name
-        own = None if past is None else past[i]
-        values[i] = _checked_column(place, column, own, presample)
-        if own is not None:
-            guessed |= column.isna().to_numpy() & np.isnan(own)
+        column = frame.iloc[:, 0 if shared else i]
+        place = name if shared else f"{name} of {str(series[i])!r}"
+        own_counts = None if observed is None else observed[i]
+        values[i] = _checked_column(place, column, own_counts, presample)
+        if own_counts is not None:
+            guessed |= column.isna().to_numpy() & np.isnan(own_counts)
     if guessed.any():
         notify(
-            f"{name} and the count are both missing in {guessed.sum():,} of {len(index):,} "
-            f"periods, the first at {format_period(index[guessed.argmax()])}. The expected count "
-            f"there uses the last known {name}."
+            Message(
+                "exposure_carried_forward",
+                "{name} and the count are both missing in {missing:,} of {periods:,} periods, the "
+                "first at {first}. The expected count there uses the last known {name}.",
+                name=name,
+                missing=guessed.sum(),
+                periods=len(index),
+                first=format_period(index[guessed.argmax()]),
+            )
         )
     return values
 
 
 def future_exposure(
-    exposure: Any, index: pd.Index, series: pd.Index, *, needed: bool, name: str = "exposure"
+    exposure: object, index: pd.Index, series: pd.Index, *, needed: bool, name: str = "exposure"
 ) -> np.ndarray | None:
     """Return the exposure of future periods, which is given if and only if it is `needed`."""
     check_future(name, exposure, index, needed)
     return checked_exposure(exposure, index, series, name=name) if needed else None
 
 
-def exposure_of(series: Hashable, exposure: Any) -> Any:
+def exposure_of(series: Hashable, exposure: object) -> object:
     """Return one series' own part of an exposure that may hold many, still unchecked."""
     table = exposure if isinstance(exposure, dict) else to_pandas(exposure, name="exposure")
-    if isinstance(table, pd.DataFrame | dict) and isinstance(series, tuple) and series not in table:
-        series = joined_name(series)
-    if not isinstance(table, pd.DataFrame | dict) or (
-        len(table.keys()) == 1 and series not in table
-    ):
+    if not isinstance(table, pd.DataFrame | dict):
         return exposure
+    if isinstance(series, tuple) and series not in table:
+        series = joined_name(series)
     if series not in table:
-        raise DataError(f"exposure has no column {series!r}. Give it one for each series.")
+        if len(table.keys()) == 1:  # One column serves every series.
+            return exposure
+        raise DataError(
+            Message(
+                "exposure_lacks_column",
+                "exposure has no column {series!r}.",
+                "Give it one for each series.",
+                series=series,
+            )
+        )
     if isinstance(table, dict) or table is exposure or not isinstance(table.index, pd.RangeIndex):
         return table[series]
     return table[series].to_numpy()  # These rows had no labels.
@@ -181,28 +106,31 @@ def exposure_of(series: Hashable, exposure: Any) -> Any:
 def _checked_column(
     place: str, column: pd.Series, counts: np.ndarray | None, presample: int
 ) -> np.ndarray:
+    """Check the exposure of one series, and fill it in where it may be unknown."""
     numbers = as_numbers(column)
-    unknown = empty = np.zeros(len(column), dtype=bool)
-    finite, positive = "Every period needs a finite number", "It must be above zero"
-    if counts is not None:
-        unknown = column.isna().to_numpy() & (
-            np.isnan(counts) | (np.arange(len(counts)) < presample)
-        )
+    if counts is None:
+        unknown = empty = np.zeros(len(column), dtype=bool)
+        finite = "Every period needs a finite number."
+        positive = "It must be above zero."
+    else:
+        unscored = np.isnan(counts) | (np.arange(len(counts)) < presample)
+        unknown = column.isna().to_numpy() & unscored
         empty = (numbers == 0) & ~(counts > 0)
-        finite += ", unless its count is missing too"
-        positive += ", or zero where the count is zero or missing"
-    refuse(place, column, ~np.isfinite(numbers) & ~unknown, finite)
-    refuse(place, column, (numbers <= 0) & ~empty, positive)
-    refuse(place, column, np.array([not (numbers > 0).any()]), "It must be above zero somewhere")
+        finite = "Every period needs a finite number, unless its count is missing too."
+        positive = "It must be above zero, or zero where the count is zero or missing."
+    refuse_cells(place, column, ~np.isfinite(numbers) & ~unknown, finite)
+    refuse_cells(place, column, (numbers <= 0) & ~empty, positive)
+    if not (numbers > 0).any():
+        raise _bad_cell(place, column, 0, "It must be above zero somewhere.")
     known = pd.Series(numbers).where(numbers > 0)
     return np.where(unknown, known.ffill().bfill(), numbers)
 
 
 def _column_for_each(
-    name: str, exposure: Any, index: pd.Index, series: pd.Index, strict: bool
+    name: str, given: object, index: pd.Index, series: pd.Index, strict: bool
 ) -> pd.DataFrame:
-    """Return one column for all the series, or one for each in their order."""
-    exposure = to_pandas(exposure, index, name=name)
+    """Return one column of exposure for all the series, or one for each in their order."""
+    exposure = to_pandas(given, index, name=name)
     by_name = isinstance(exposure, pd.Series) and _names_series(exposure.index, index, series)
     if by_name:
         cells = np.broadcast_to(exposure.to_numpy(), (len(index), len(exposure)))
@@ -213,114 +141,368 @@ def _column_for_each(
         exposure = dict(zip(as_names(exposure, series), exposure.values(), strict=True))
     frame = aligned(name, exposure, index)
     if isinstance(exposure, pd.DataFrame | dict) and max(len(series), frame.shape[1]) > 1:
-        names = list(map(str, series))
-        lacking = [each for each in names if each not in frame.columns]
-        if lacking and by_name:
-            raise DataError(f"{name} has no value for {listing(lacking)}. Give each series one.")
-        chosen = select(name, frame, names)
-        if strict and (extra := frame.columns.difference(names).tolist()):
-            raise DataError(
-                f"{name} names {listing(extra)}, but the counts have no such series. Correct the "
-                "name, or leave it out."
-            )
-        return chosen
+        return _columns_by_name(name, frame, series, one_value_each=by_name, strict=strict)
     if frame.shape[1] not in (1, len(series)):
-        raise DataError(f"{name} has {frame.shape[1]} columns for {len(series)} series.")
+        raise DataError(
+            Message(
+                "exposure_columns_mismatch",
+                "{name} has {columns} columns for {series} series.",
+                name=name,
+                columns=frame.shape[1],
+                series=len(series),
+            )
+        )
     return frame
 
 
+def _columns_by_name(
+    name: str, frame: pd.DataFrame, series: pd.Index, *, one_value_each: bool, strict: bool
+) -> pd.DataFrame:
+    """Return the column of each series; `strict` refuses a column that names none of them."""
+    names = list(map(str, series))
+    lacking = [each for each in names if each not in frame.columns]
+    if lacking and one_value_each:
+        raise DataError(
+            Message(
+                "exposure_lacks_series",
+                "{name} has no value for {series}.",
+                "Give each series one.",
+                name=name,
+                series=listing(lacking),
+            )
+        )
+    chosen = select_columns(name, frame, names)
+    extra = frame.columns.difference(names).tolist()
+    if strict and extra:
+        raise DataError(
+            Message(
+                "exposure_of_unknown_series",
+                "{name} names {series}, but the counts have no such series.",
+                "Correct the name, or leave it out.",
+                name=name,
+                series=listing(extra),
+            )
+        )
+    return chosen
+
+
 def _names_series(labels: pd.Index, index: pd.Index, series: pd.Index) -> bool:
-    """Whether these labels name series, not periods; small whole numbers could do either."""
+    """Tell whether these labels name series, not periods; small whole numbers could do either."""
     if labels.equals(index):
         return False
     if isinstance(labels, pd.MultiIndex):
         labels = as_names(labels, series)
     if len(labels) == len(series) and series.isin(labels).all():
         return True
-    periods = (rows_of(labels.unique(), index) >= 0).any()
+    periods = (_rows_of(labels.unique(), index) >= 0).any()
     return not periods and not set(map(str, series)).isdisjoint(as_names(labels, series))
 
 
-# Whole numbers are exact in double precision up to 9e15.
-_LARGEST = 1e15
-
-
 def check_pool(pool: np.ndarray, index: pd.Index, counts: np.ndarray | None = None) -> None:
-    """Refuse a pool on (series, period) that is not whole, or is smaller than its count."""
+    """Refuse a pool at risk on (series, period) that is not whole, or is below its count."""
     counts = np.zeros(pool.shape) if counts is None else counts
-    for bad, remedy in (
-        (pool % 1 != 0, "It must be a whole number. Round it yourself if it is an estimate"),
-        (pool >= _LARGEST, f"It must be below {_LARGEST:g}"),
-        (counts > pool, "The count there is {:.0f}, and cannot be above its pool. Correct either"),
-    ):
-        for period, row in np.argwhere(bad.T)[:1]:
-            raise DataError(
-                f"at_risk is {pool[row, period]:.16g} at period {format_period(index[period])}. "
-                f"{remedy.format(counts[row, period])}."
+
+    def first(bad: np.ndarray) -> dict[str, object]:
+        period, row = np.argwhere(bad.T)[0]
+        label = format_period(index[period])
+        return {"pool": pool[row, period], "count": counts[row, period], "period": label}
+
+    fractional, too_large, exceeded = pool % 1 != 0, pool >= MAX_COUNT, counts > pool
+    if fractional.any():
+        raise DataError(
+            Message(
+                "fractional_pool",
+                "at_risk is {pool:.16g} at period {period}.",
+                "It must be a whole number. Round it yourself if it is an estimate.",
+                **first(fractional),
             )
+        )
+    if too_large.any():
+        raise DataError(
+            Message(
+                "pool_above_limit",
+                "at_risk is {pool:.16g} at period {period}.",
+                "It must be below {limit:g}.",
+                limit=MAX_COUNT,
+                **first(too_large),
+            )
+        )
+    if exceeded.any():
+        raise DataError(
+            Message(
+                "pool_below_count",
+                "at_risk is {pool:.16g} at period {period}. The count there is {count:.0f}, and "
+                "cannot be above its pool.",
+                "Correct either.",
+                **first(exceeded),
+            )
+        )
 
 
-def future_pool(at_risk: Any, index: pd.Index, series: pd.Index) -> np.ndarray:
-    """Return the checked pool of future periods, on (series, period)."""
+def future_pool(at_risk: object, index: pd.Index, series: pd.Index) -> np.ndarray:
+    """Return the checked pool at risk of future periods, on (series, period)."""
     pool = checked_exposure(at_risk, index, series, name="at_risk")
     check_pool(pool, index)
     return pool
 
 
 class Neighbours(NamedTuple):
-    """`edges` has a row of targets and one of sources, each with one of `weights`."""
+    """The pairs of series in which one, the source, excites the other, the target.
+
+    Attributes
+    ----------
+    edges : numpy.ndarray
+        On (2, pair): the position of each pair's target, and below it that of its source.
+    weights : numpy.ndarray
+        On (pair,), all above zero.
+    """
 
     edges: np.ndarray
     weights: np.ndarray
 
 
-def checked_neighbours(table: Any, series: pd.Index) -> Neighbours:
+def checked_neighbours(table: object, series: pd.Index) -> Neighbours:
     """Return the entries above zero of a table on (target, source), matched by label."""
     names = pd.Index([str(name) for name in series])
-    if isinstance(table, xr.DataArray) and table.ndim == 2:
-        named = set(table.dims) == {"target", "source"}
-        table = (table.transpose("target", "source") if named else table).to_pandas()
-    if not isinstance(table, pd.DataFrame):
-        raise DataError(
-            f"neighbours must be a DataFrame, not a {type(table).__name__}: a row for each target "
-            "and a column for each source, labelled with the names of the series."
-        )
-    rows, columns = (
-        _positions(labels, names, axis)
-        for labels, axis in ((table.index, "row"), (table.columns, "column"))
-    )
-    table = table.iloc[rows, columns]
-    cells = table.apply(pd.to_numeric, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+    frame = _neighbours_frame(table)
+    rows = _positions(frame.index, names, "row")
+    columns = _positions(frame.columns, names, "column")
+    frame = frame.iloc[rows, columns]
+    cells = frame.apply(pd.to_numeric, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
     targets, sources = np.nonzero(cells)
     weights = cells[targets, sources]
-    for wrong, remedy in (
-        (~np.isfinite(weights), "is not a finite number. Write 0 where two are not neighbours"),
-        (weights < 0, "is negative. Weights must be 0 or more"),
-        (targets == sources, "lies on the diagonal, which must be 0: nu is a series' own effect"),
-    ):
-        if wrong.any():
-            target, source = targets[wrong][0], sources[wrong][0]
-            raise DataError(
-                f"In neighbours, the weight {table.iloc[target, source]} in row {names[target]!r} "
-                f"and column {names[source]!r} {remedy}."
+
+    def first(bad: np.ndarray) -> dict[str, object]:
+        target, source = targets[bad][0], sources[bad][0]
+        return {"weight": frame.iloc[target, source], "row": names[target], "column": names[source]}
+
+    if not np.isfinite(weights).all():
+        raise DataError(
+            Message(
+                "neighbour_weight_not_finite",
+                "In neighbours, the weight {weight} in row {row!r} and column {column!r} is not a "
+                "finite number.",
+                "Write 0 where two are not neighbours.",
+                **first(~np.isfinite(weights)),
             )
+        )
+    if (weights < 0).any():
+        raise DataError(
+            Message(
+                "neighbour_weight_negative",
+                "In neighbours, the weight {weight} in row {row!r} and column {column!r} is "
+                "negative.",
+                "Weights must be 0 or more.",
+                **first(weights < 0),
+            )
+        )
+    if (targets == sources).any():
+        raise DataError(
+            Message(
+                "neighbour_weight_on_diagonal",
+                "In neighbours, the weight {weight} in row {row!r} and column {column!r} lies on "
+                "the diagonal, which must be 0: nu is a series' own effect.",
+                **first(targets == sources),
+            )
+        )
     if not weights.size:
-        raise DataError("Every weight in neighbours is 0. Give some pair one, or leave it out.")
+        raise DataError(
+            Message(
+                "neighbour_weights_all_zero",
+                "Every weight in neighbours is 0.",
+                "Give some pair one, or leave it out.",
+            )
+        )
     return Neighbours(np.array([targets, sources]), weights)
 
 
+def _neighbours_frame(table: object) -> pd.DataFrame:
+    if isinstance(table, xr.DataArray) and table.ndim == 2:
+        if set(table.dims) == {"target", "source"}:
+            table = table.transpose("target", "source")
+        return table.to_pandas()
+    if not isinstance(table, pd.DataFrame):
+        raise DataError(
+            Message(
+                "neighbours_not_a_frame",
+                "neighbours must be a DataFrame, not a {kind}: a row for each target and a column "
+                "for each source, labelled with the names of the series.",
+                kind=type(table).__name__,
+            )
+        )
+    return table
+
+
 def _positions(labels: pd.Index, names: pd.Index, axis: str) -> np.ndarray:
+    """Return the position of each series among the rows or the columns of `neighbours`."""
     texts = as_names(labels, names)
-    lacking, extra = (
-        a.difference(b, sort=False).tolist() for a, b in ((names, texts), (texts, names))
-    )
-    faults = [f"has no {axis} for {listing(lacking)}"] * bool(lacking)
-    faults += [f"has a {axis} for {listing(extra)}, which the counts lack"] * bool(extra)
+    lacking = names.difference(texts, sort=False).tolist()
+    extra = texts.difference(names, sort=False).tolist()
+    faults = []
+    if lacking:
+        faults.append(f"has no {axis} for {listing(lacking)}")
+    if extra:
+        faults.append(f"has a {axis} for {listing(extra)}, which the counts lack")
     if not texts.is_unique:
         faults.append(f"has more than one {axis} for {texts[texts.duplicated()][0]!r}")
     if faults:
         raise DataError(
-            f"neighbours {', and '.join(faults)}. Give each series one row and one column, under "
-            "its name."
+            Message(
+                "neighbour_labels_mismatch",
+                "neighbours {faults}.",
+                "Give each series one row and one column, under its name.",
+                faults=", and ".join(faults),
+            )
         )
     return texts.get_indexer(names)
+
+
+def aligned(name: str, values: object, index: pd.Index) -> pd.DataFrame:
+    """Return the values of the argument `name` as a frame on `index`, still unchecked.
+
+    Its columns are named by text: x1, x2, ... if they had no names.
+    """
+    table = to_pandas(values, index, name=name)
+    if isinstance(table, dict):
+        parts = [_named_after(str(key), aligned(name, part, index)) for key, part in table.items()]
+        return pd.concat(parts, axis=1) if parts else pd.DataFrame(index=index)
+    if isinstance(table, pd.Series):
+        table = table.to_frame("x1" if table.name is None else str(table.name))
+    if isinstance(table, pd.DataFrame):
+        return _by_label(name, table, index).set_axis(list(map(str, table.columns)), axis=1)
+    # NumPy would forget that these are categories.
+    categorical = isinstance(table, pd.Categorical | pd.CategoricalIndex)
+    array = pd.Categorical(table) if categorical else np.asarray(table)
+    if array.ndim == 0 and array.dtype.kind in "biufU":
+        array = np.full(len(index), array)
+    if array.ndim not in (1, 2) or len(array) != len(index):
+        raise DataError(
+            Message(
+                "not_a_row_for_each_period",
+                "{name} must have a row for each of the {periods} periods, but its shape is "
+                "{shape}.",
+                "Give a Series or DataFrame on the same index.",
+                name=name,
+                periods=len(index),
+                shape=array.shape,
+            )
+        )
+    return pd.DataFrame(array, index=index).rename(columns=lambda k: f"x{k + 1}")
+
+
+def select_columns(name: str, frame: pd.DataFrame, wanted: Iterable[str]) -> pd.DataFrame:
+    """Return some columns of an aligned frame, each of which must be there once."""
+    columns = list(map(str, wanted))
+    occurrences = frame.columns.value_counts()
+    for column in columns:
+        if occurrences.get(column) != 1:
+            raise DataError(
+                Message(
+                    "column_not_there_once",
+                    "{name} has {found} column {column!r}.",
+                    "It needs {needed}.",
+                    name=name,
+                    found="more than one" if column in occurrences else "no",
+                    column=column,
+                    needed=columns,
+                )
+            )
+    return frame[columns]
+
+
+def as_numbers(column: pd.Series) -> np.ndarray:
+    """Return a column as floats, with NaN for whatever is not a real number."""
+    if column.dtype.kind in "mMc":
+        return np.full(len(column), np.nan)
+    if column.dtype.kind not in "biuf":
+        column = pd.to_numeric(column.astype(object), errors="coerce")
+    return column.to_numpy(dtype=float, na_value=np.nan, copy=True)
+
+
+def refuse_cells(place: str, column: pd.Series, bad: np.ndarray, remedy: str) -> None:
+    """Raise an error that names the first `bad` cell, if any; `place` names the column."""
+    if bad.any():
+        raise _bad_cell(place, column, int(bad.argmax()), remedy)
+
+
+def check_future(name: str, values: object, index: pd.Index, needed: bool) -> None:
+    """Refuse a forecast that lacks future values which the model needs, or has needless ones."""
+    if needed and values is None:
+        raise DataError(
+            Message(
+                "future_values_needed",
+                "The model has {name}, so a forecast needs {name} for {first} to {last}.",
+                name=name,
+                first=format_period(index[0]),
+                last=format_period(index[-1]),
+            )
+        )
+    if values is not None and not needed:
+        raise DataError(
+            Message(
+                "future_values_needless",
+                "The model was fitted without {name}.",
+                "Leave it out here too.",
+                name=name,
+            )
+        )
+
+
+def _bad_cell(place: str, column: pd.Series, row: int, remedy: str) -> DataError:
+    return DataError(
+        Message(
+            "bad_value_at_period",
+            "{place} is {value} at period {period}.",
+            "{remedy}",
+            place=place,
+            value=column.iloc[row],
+            period=format_period(column.index[row]),
+            remedy=remedy,
+        )
+    )
+
+
+def _named_after(key: str, frame: pd.DataFrame) -> pd.DataFrame:
+    return frame.set_axis([key], axis=1) if frame.shape[1] == 1 else frame.add_prefix(f"{key}_")
+
+
+def _by_label(name: str, frame: pd.DataFrame, index: pd.Index) -> pd.DataFrame:
+    """Return the frame's row for each period of `index`; it may have others too."""
+    if frame.index.equals(index):
+        return frame.set_axis(index)
+    if not frame.index.is_unique:
+        raise DataError(
+            Message(
+                "input_repeats_period",
+                "{name} has the period {period} twice.",
+                "Keep one row for each period.",
+                name=name,
+                period=format_period(frame.index[frame.index.duplicated()][0]),
+            )
+        )
+    rows = _rows_of(frame.index, index)
+    if (rows < 0).any():
+        raise DataError(
+            Message(
+                "input_lacks_period",
+                "The index of {name} does not match: it lacks the period {period}.",
+                "Give it a row for each period from {first} to {last}, labelled the same way.",
+                name=name,
+                period=format_period(index[np.argmax(rows < 0)]),
+                first=format_period(index[0]),
+                last=format_period(index[-1]),
+            )
+        )
+    return frame.iloc[rows].set_axis(index)
+
+
+def _rows_of(labels: pd.Index, wanted: pd.Index) -> np.ndarray:
+    """Return the position among unique `labels` of each wanted one, or -1."""
+    labels, wanted = (
+        pd.DatetimeIndex(each) if each.inferred_type == "date" else each
+        for each in (labels, wanted)
+    )
+    try:
+        return labels.get_indexer(wanted)
+    except (TypeError, ValueError):  # Labels of kinds that cannot be compared.
+        return np.full(len(wanted), -1)

@@ -8,7 +8,6 @@ from decimal import Decimal
 from functools import lru_cache
 from itertools import zip_longest
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,11 +17,39 @@ import pyarrow.compute as pc
 from senbd_bayes.data import limits
 from senbd_bayes.data.text import MONTHS, is_number, looks_like_time, matches
 
+#: What a file holds is judged from so many of its first rows and columns.
 SAMPLE_ROWS = 200
 SAMPLE_COLUMNS = 50
 #: Ends a fraction that the file stores as a number, so that no decimal mark is in doubt.
 STORED = "\x01"
+#: Makes odd spaces, minus signs and points plain, and drops invisible characters.
 LOOKALIKES = str.maketrans("\xa0\u202f\u2009−．", "   -.", "\0\x01\x1a\ufeff\u200b\u200e\u200f")
+_UNIT_OF_NAME = {
+    name: unit
+    for unit, names in {
+        "year": "year years yr isoyear mmwryear epiyear jahr annee ano anno jaar",
+        "quarter": "quarter qtr quartal trimestre",
+        "month": "month monat mois mes mese maand",
+        "week": "week wk isoweek mmwrweek epiweek cdcweek weeknumber weeknum weekno weekofyear "
+        "yearweek kw woche semaine semana",
+        "day": "day dayofmonth tag jour dia",
+        "period": "period periode periodo",
+        "date": "date dates datetime timestamp datum fecha ds",
+        "time": "time t zeit",
+    }.items()
+    for name in names.split()
+}
+#: Words for a total. Both Python and Arrow match this, and Arrow's \b knows only ASCII.
+TOTAL = (
+    r"(?i:((grand|sub)[ -]?)?(totals?|totale|totaal|sum|summe|gesamt|insgesamt|average|mean"
+    r"|all years|итого|合计|合計))"
+)
+STARTS_TOTAL = rf"{TOTAL}([^0-9A-Za-z_À-ÿА-я].*)?"
+#: How files hide or round off a value: a sign, a bound, a range or a word.
+MARK = re.compile(
+    r"[*x?–—-]+|[<>≤≥]=? ?\d+|\d+ ?(-|–|to) ?\d+|unk(nown)?|suppressed|pending|not \w+",
+    re.IGNORECASE,
+)
 
 
 class Grid:
@@ -38,9 +65,10 @@ class Grid:
         separator: str | None = None,
         order: np.ndarray | None = None,
     ) -> None:
-        self._columns = [pa.chunked_array(getattr(c, "chunks", [c]), pa.string()) for c in columns]
+        self._columns = [pa.chunked_array(chunks_of(column), pa.string()) for column in columns]
         self._order = np.arange(len(columns[0]) if columns else 0) if order is None else order
-        self.separator, self.width = separator, len(columns)
+        self.separator = separator
+        self.width = len(columns)
 
     def __len__(self) -> int:
         return len(self._order)
@@ -83,13 +111,18 @@ class Grid:
         return self._columns[column][first : last + 1].take(at - first).combine_chunks()
 
 
+def chunks_of(cells: pa.Array | pa.ChunkedArray) -> list[pa.Array]:
+    """Return the arrays that make up a column."""
+    return cells.chunks if isinstance(cells, pa.ChunkedArray) else [cells]
+
+
 @lru_cache(maxsize=10_000)
 def is_value(text: str) -> bool:
     """Tell whether a cell holds a number or a time, rather than a name or a note."""
     return is_number(text) or text.lower() in MONTHS or looks_like_time(text)
 
 
-def to_text(cell: Any) -> str:
+def to_text(cell: object) -> str:
     """Write a cell of any type as a text file would hold it."""
     if isinstance(cell, str):
         return cell.translate(LOOKALIKES)
@@ -99,11 +132,16 @@ def to_text(cell: Any) -> str:
         return cell.isoformat().removesuffix("T00:00:00")
     if isinstance(cell, Real | Decimal) and not isinstance(cell, bool):
         text = str(cell).removesuffix(".0")
-        return text + STORED * ("." in text)
+        return text + STORED if "." in text else text
     return str(cell)
 
 
-def to_columns(source: Iterable[Iterable[Any]]) -> list[pa.Array]:
+def to_plain_text(cell: object) -> str:
+    """Write a value as a table's cell reads: trimmed, with no sign of how it is stored."""
+    return to_text(cell).strip(f" {STORED}")
+
+
+def to_columns(source: Iterable[Iterable[object]]) -> list[pa.Array]:
     """Return the columns of rows of any type and length."""
     rows, width = [], 1
     for row in source:
@@ -113,34 +151,6 @@ def to_columns(source: Iterable[Iterable[Any]]) -> list[pa.Array]:
     return [pa.array(column, pa.string()) for column in zip_longest(*rows)]
 
 
-_UNITS = {
-    name: unit
-    for unit, names in {
-        "year": "year years yr isoyear mmwryear epiyear jahr annee ano anno jaar",
-        "quarter": "quarter qtr quartal trimestre",
-        "month": "month monat mois mes mese maand",
-        "week": "week wk isoweek mmwrweek epiweek cdcweek weeknumber weeknum weekno weekofyear "
-        "yearweek kw woche semaine semana",
-        "day": "day dayofmonth tag jour dia",
-        "period": "period periode periodo",
-        "date": "date dates datetime timestamp datum fecha ds",
-        "time": "time t zeit",
-    }.items()
-    for name in names.split()
-}
-# Both Python and Arrow match this, and Arrow's \b knows only ASCII.
-TOTAL = (
-    r"(?i:((grand|sub)[ -]?)?(totals?|totale|totaal|sum|summe|gesamt|insgesamt|average|mean"
-    r"|all years|итого|合计|合計))"
-)
-STARTS_TOTAL = rf"{TOTAL}([^0-9A-Za-z_À-ÿА-я].*)?"
-#: How files hide or round off a value: a sign, a bound, a range or a word.
-MARK = re.compile(
-    r"[*x?–—-]+|[<>≤≥]=? ?\d+|\d+ ?(-|–|to) ?\d+|unk(nown)?|suppressed|pending|not \w+",
-    re.IGNORECASE,
-)
-
-
 def name_key(name: str) -> str:
     """Reduce a column name to what survives letter case, accents, spaces and underscores."""
     return re.sub(r"[\s_\-\u0300-\u036f]", "", unicodedata.normalize("NFKD", name).casefold())
@@ -148,7 +158,7 @@ def name_key(name: str) -> str:
 
 def unit_named(name: str) -> str | None:
     """Return the unit of time that a column is named after, if it is."""
-    return _UNITS.get(name_key(name).replace(".", ""))
+    return _UNIT_OF_NAME.get(name_key(name).replace(".", ""))
 
 
 def calendar_named(name: str) -> str | None:

@@ -2,17 +2,18 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, Unpack
 
 import numpy as np
 import pandas as pd
 
+from senbd_bayes.data.binning import TimeLike
 from senbd_bayes.data.time_index import format_period
-from senbd_bayes.errors import DataError, notify
-from senbd_bayes.readers.series import Assembly, Cells
-from senbd_bayes.readers.times import Placed, Time
-
-_NOT_ZERO = "Empty counts are treated as unknown, not as zero."
+from senbd_bayes.errors import DataError, Message, notify
+from senbd_bayes.readers.columns import Choice
+from senbd_bayes.readers.series import Assembly, Cells, SeriesOptions
+from senbd_bayes.readers.table import FileOptions, Marks, Names
+from senbd_bayes.readers.times import Placed
 
 
 class Reading(NamedTuple):
@@ -24,17 +25,17 @@ class Reading(NamedTuple):
 
 def read_counts(
     path: str | os.PathLike[str],
-    time: Time = None,
-    count: str | Sequence[str] | None = None,
+    time: Choice = None,
+    count: Names = None,
     *,
-    where: Mapping[str, Any] | None = None,
-    series: str | Sequence[str] | None = None,
-    start: Any = None,
-    end: Any = None,
+    where: Mapping[str, object] | None = None,
+    series: Names = None,
+    start: TimeLike | None = None,
+    end: TimeLike | None = None,
     repeated: str = "error",
     cumulative: bool | None = None,
     negative: str = "error",
-    missing: Any = None,
+    missing: Marks = None,
     weeks: str | None = None,
     absent: str = "error",
     dayfirst: bool | None = None,
@@ -109,22 +110,43 @@ def read_counts(
         If counts are missing, were changed or look like a running total, rows were sorted, or
         totals and notes were left out.
     """
-    return read_columns(**locals()).counts
+    return read_columns(
+        path,
+        time,
+        count,
+        where=where,
+        series=series,
+        start=start,
+        end=end,
+        repeated=repeated,
+        cumulative=cumulative,
+        negative=negative,
+        missing=missing,
+        weeks=weeks,
+        absent=absent,
+        dayfirst=dayfirst,
+        decimal=decimal,
+        encoding=encoding,
+        sheet=sheet,
+    ).counts
 
 
 def read_columns(
     path: str | os.PathLike[str],
-    time: Time = None,
-    count: str | Sequence[str] | None = None,
+    time: Choice = None,
+    count: Names = None,
     numbers: Sequence[str] = (),
-    **options: Any,
+    *,
+    every: bool = False,
+    **options: Unpack[SeriesOptions],
 ) -> Reading:
     """Read counts as `read_counts` does, and the real-valued columns that `numbers` names.
 
     These are NaN in absent periods, and may be empty only where every count is. With `series`,
-    each name heads a column for each series.
+    each name heads a column for each series. With `every`, all other columns hold counts, unless
+    `series` or `count` says otherwise.
     """
-    source = Assembly(path, time, count, numbers, **options)
+    source = Assembly(path, time, count, numbers, every=every, **options)
     table = source.table
     placed = source.timeline.place(np.arange(len(table)))
     cells = source.arrange(placed, source.names)
@@ -132,47 +154,61 @@ def read_columns(
     found = [source.counts(column, placed, cells) for column in source.counted]
     reals = source.reals(cells, needed=~np.isnan(found).all(axis=0))
     names = source.names if table.keys else [table.names[column] for column in source.counted]
-    values = np.hstack(found)
-    counts = pd.DataFrame(values, placed.periods, names, copy=False)
-    whole = ~np.isnan(values).any(axis=0)
-    if whole.any():
-        counts = counts.astype(
-            np.int64 if whole.all() else dict.fromkeys(counts.columns[whole], np.int64)
-        )
+    counts = _counts_frame(np.hstack(found), placed.periods, names)
     source.report()
     if source.empty:
-        n, first = (
-            sum(n for n, _ in source.empty.values()),
-            min(p for _, p in source.empty.values()),
-        )
+        missing = sum(empties.number for empties in source.empty.values())
         notify(
-            f"{n:,} of {values.size:,} counts {'is' if n == 1 else 'are'} missing, the first at "
-            f"{format_period(first)}. {_NOT_ZERO}"
+            Message(
+                "empty_counts_in_file",
+                "{missing:,} of {counts:,} counts {verb} missing, the first at {first}. Empty "
+                "counts are treated as unknown, not as zero.",
+                missing=missing,
+                counts=counts.size,
+                verb="is" if missing == 1 else "are",
+                first=format_period(min(empties.first for empties in source.empty.values())),
+            )
         )
     several = table.keys or pd.api.types.is_list_like(count) or len(names) > 1
-    return Reading(counts if several else counts.iloc[:, 0], _frame(reals, cells, table.keys))
+    return Reading(
+        counts=counts if several else counts.iloc[:, 0],
+        numbers=_numbers_frame(reals, cells, by_series=bool(table.keys)),
+    )
 
 
 def read_numbers(
-    path: str | os.PathLike[str], numbers: Sequence[str], time: Time = None, **options: Any
+    path: str | os.PathLike[str],
+    numbers: Sequence[str],
+    time: Choice = None,
+    *,
+    series: Names = None,
+    **options: Unpack[FileOptions],
 ) -> pd.DataFrame:
     """Read real-valued columns alone, such as future exposure; no period or cell may be empty."""
-    source = Assembly(path, time, False, numbers, absent="missing", **options)
-    cells = source.arrange(source.timeline.place(np.arange(len(source.table))), source.names)
-    if not cells.number.all():
-        first = format_period(cells.periods[cells.number.all(axis=1).argmin()])
-        raise DataError(f"The periods have a gap: {first} is absent. Add its row.")
+    source = Assembly(path, time, False, numbers, series=series, absent="missing", **options)
+    placed = source.timeline.place(np.arange(len(source.table)))
+    cells = source.arrange(placed, source.names)
+    complete = cells.number.all(axis=1)
+    if not complete.all():
+        raise DataError(
+            Message(
+                "gap_in_numbers",
+                "The periods have a gap: {period} is absent.",
+                "Add its row.",
+                period=format_period(cells.periods[complete.argmin()]),
+            )
+        )
     reals = source.reals(cells, needed=cells.number > 0)
     source.report()
-    return _frame(reals, cells, source.table.keys)
+    return _numbers_frame(reals, cells, by_series=bool(source.table.keys))
 
 
 def read_many(
     path: str | os.PathLike[str],
-    time: Time = None,
-    count: str | Sequence[str] | None = None,
+    time: Choice = None,
+    count: Names = None,
     numbers: Sequence[str] = (),
-    **options: Any,
+    **options: Unpack[SeriesOptions],
 ) -> dict[str, Reading | DataError]:
     """Read every series of a wide table or a long one, so that a bad one stops no other.
 
@@ -186,44 +222,84 @@ def read_many(
         What concerns the whole file is raised.
     """
     source = Assembly(path, time, count, numbers, every=True, **options)
-    table = source.table
-    results: dict[str, Reading | DataError] = {}
-
-    def arrange(rows: np.ndarray, name: str) -> tuple[Placed, Cells]:
-        placed = source.timeline.place(rows)
-        return placed, source.arrange(placed, [name])
-
-    rows = np.argsort(source.groups, kind="stable")
-    if table.keys:
-        own = np.split(rows, np.bincount(source.groups).cumsum()[:-1])
-        parts = [(name, source.counted[0], own[n]) for n, name in enumerate(source.names)]
-    else:
-        shared = arrange(rows, "")
-        parts = [(table.names[column], column, rows) for column in source.counted]
-    for name, column, rows in parts:
-        try:
-            if name in results:
-                raise DataError(f"Column {column + 1} is not the first named {name!r}. Rename it.")
-            placed, cells = arrange(rows, name) if table.keys else shared
-            values = source.counts(column, placed, cells)
-            known = ~np.isnan(values)
-            counts = pd.Series(
-                values[:, 0], cells.periods, np.int64 if known.all() else float, name
-            )
-            results[name] = Reading(counts, _frame(source.reals(cells, known), cells))
-        except DataError as error:
-            results[name] = error.with_traceback(None)
+    results = _read_long(source) if source.table.keys else _read_wide(source)
     source.report()
     if source.empty:
         notify(
-            f"Counts are missing in {len(source.empty):,} of {len(results):,} series, "
-            f"{sum(n for n, _ in source.empty.values()):,} in all. {_NOT_ZERO}"
+            Message(
+                "empty_counts_in_batch",
+                "Counts are missing in {affected:,} of {series:,} series, {missing:,} in all. "
+                "Empty counts are treated as unknown, not as zero.",
+                affected=len(source.empty),
+                series=len(results),
+                missing=sum(empties.number for empties in source.empty.values()),
+            )
         )
     return results
 
 
-def _frame(reals: dict[str, np.ndarray], cells: Cells, keys: Sequence[int] = ()) -> pd.DataFrame:
-    if keys and reals:
+def _read_long(source: Assembly) -> dict[str, Reading | DataError]:
+    """Read each group of rows as a series, with periods of its own."""
+    results: dict[str, Reading | DataError] = {}
+    by_series = np.argsort(source.groups, kind="stable")
+    own_rows = np.split(by_series, np.bincount(source.groups).cumsum()[:-1])
+    for name, rows in zip(source.names, own_rows, strict=True):
+        try:
+            placed = source.timeline.place(rows)
+            cells = source.arrange(placed, [name])
+            results[name] = _read_one(source, name, source.counted[0], placed, cells)
+        except DataError as error:
+            results[name] = error.with_traceback(None)
+    return results
+
+
+def _read_wide(source: Assembly) -> dict[str, Reading | DataError]:
+    """Read each column of counts as a series, all on the same periods."""
+    results: dict[str, Reading | DataError] = {}
+    placed = source.timeline.place(np.arange(len(source.groups)))
+    cells = source.arrange(placed, [""])
+    for column in source.counted:
+        name = source.table.names[column]
+        if name in results:
+            results[name] = DataError(
+                Message(
+                    "series_column_named_twice",
+                    "Column {column} is not the first named {name!r}.",
+                    "Rename it.",
+                    column=column + 1,
+                    name=name,
+                )
+            )
+            continue
+        try:
+            results[name] = _read_one(source, name, column, placed, cells)
+        except DataError as error:
+            results[name] = error.with_traceback(None)
+    return results
+
+
+def _read_one(source: Assembly, name: str, column: int, placed: Placed, cells: Cells) -> Reading:
+    values = source.counts(column, placed, cells)
+    known = ~np.isnan(values)
+    dtype = np.int64 if known.all() else float
+    counts = pd.Series(values[:, 0], cells.periods, dtype=dtype, name=name)
+    return Reading(counts, _numbers_frame(source.reals(cells, known), cells, by_series=False))
+
+
+def _counts_frame(values: np.ndarray, periods: pd.Index, names: Sequence[str]) -> pd.DataFrame:
+    """Label counts on (period, series); a series with none missing becomes integers."""
+    counts = pd.DataFrame(values, periods, names, copy=False)
+    whole = ~np.isnan(values).any(axis=0)
+    if whole.all():
+        return counts.astype(np.int64)
+    if whole.any():
+        return counts.astype(dict.fromkeys(counts.columns[whole], np.int64))
+    return counts
+
+
+def _numbers_frame(reals: dict[str, np.ndarray], cells: Cells, by_series: bool) -> pd.DataFrame:
+    """Label real-valued columns; `by_series` puts a column for each series under each name."""
+    if by_series and reals:
         frames = {
             name: pd.DataFrame(real, cells.periods, cells.names) for name, real in reals.items()
         }

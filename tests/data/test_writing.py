@@ -11,7 +11,7 @@ from senbd_bayes.data.storage import replace_file
 
 WRITER = """
 import sys
-from senbd_bayes.data.writing import replace_file
+from senbd_bayes.data.storage import replace_file
 replace_file(sys.argv[1], lambda partial: (partial.write_text("theirs"), print(), input()))
 """
 
