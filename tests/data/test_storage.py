@@ -1,4 +1,4 @@
-"""A saved fit comes back whatever its index, and a file that cannot be read says why."""
+"""A saved fit comes back whatever its index, a bad file says why, and no write loses a file."""
 
 import datetime
 import errno
@@ -20,7 +20,7 @@ from dateutil.relativedelta import MO
 
 import senbd_bayes as sb
 from senbd_bayes.cli.ledger import open_ledger
-from senbd_bayes.data.storage import decode_index, encode_index, read_tree, write_tree
+from senbd_bayes.data.storage import decode_index, encode_index, read_tree, replace_file, write_tree
 
 pytestmark = pytest.mark.filterwarnings("ignore::senbd_bayes.ReliabilityWarning")
 N = 12
@@ -213,3 +213,56 @@ def test_a_file_system_without_locks(number, tmp_path, monkeypatch):
         ledger.begin(["nu"], ["a"])
         ledger.add("a", {"nu": 0.5})
     assert pd.read_csv(tmp_path / "results.csv")["nu"].tolist() == [0.5]
+
+
+WRITER = """
+import sys
+from senbd_bayes.data.storage import replace_file
+replace_file(sys.argv[1], lambda partial: (partial.write_text("theirs"), print(), input()))
+"""
+
+
+def start_writing(path):
+    options = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    root = Path(__file__).parents[2]
+    writer = subprocess.Popen([sys.executable, "-uc", WRITER, path], cwd=root, **options)
+    writer.stdout.readline()
+    return writer
+
+
+def write(path):
+    replace_file(path, lambda partial: partial.write_text("ours"))
+
+
+def test_a_write_clears_what_a_killed_writer_of_that_path_left(tmp_path):
+    path, other = tmp_path / ("long" * 60), tmp_path / "other"
+    strangers = {tmp_path / name for name in (".mine.partial", f".{'0' * 32}.partial", ".a.lock")}
+    for stranger in strangers:
+        stranger.touch()
+    with start_writing(path) as writer:
+        writer.terminate()
+        writer.wait()
+    left = set(tmp_path.iterdir())
+    assert left > strangers
+    write(other)
+    assert set(tmp_path.iterdir()) == left | {other}
+    write(path)
+    assert set(tmp_path.iterdir()) == strangers | {path, other}
+
+
+def test_a_living_writer_is_left_to_finish(tmp_path):
+    with start_writing(path := tmp_path / "file") as writer:
+        write(path)
+        assert path.read_text() == "ours"
+        writer.communicate(b"\n")
+    assert (writer.returncode, path.read_text(), list(tmp_path.iterdir())) == (0, "theirs", [path])
+
+
+def test_without_locks_no_writer_is_taken_for_dead(tmp_path, monkeypatch):
+    def refuse(*arguments):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", refuse)
+    path = tmp_path / "file"
+    replace_file(path, lambda partial: (partial.write_text("first"), write(path)))
+    assert (path.read_text(), list(tmp_path.iterdir())) == ("first", [path])

@@ -1,12 +1,22 @@
+"""Checking, completing and continuing an index, in every calendar."""
+
 import json
+import pickle
 import re
 
 import numpy as np
 import pandas as pd
 import pytest
 
+import senbd_bayes as sb
 from senbd_bayes.data.storage import decode_index, encode_index
-from senbd_bayes.data.time_index import complete_index, format_period, future_index, plot_times
+from senbd_bayes.data.time_index import (
+    SpacingError,
+    complete_index,
+    format_period,
+    future_index,
+    plot_times,
+)
 from senbd_bayes.errors import DataError
 
 N = 40
@@ -126,6 +136,15 @@ def test_bad_indexes(index, message):
         complete_index(pd.Index(index))
 
 
+def test_a_gap_comes_back_from_another_process_with_its_facts():
+    with pytest.raises(SpacingError) as caught:
+        complete_index(pd.Index([2001, 2002, 2004]))
+    error = pickle.loads(pickle.dumps(caught.value))
+    assert (str(error), error.position) == (str(caught.value), 2)
+    assert (error.message.code, error.message.facts["period"]) == ("gap_in_periods", "2003")
+    assert "pass --absent zero; if" in error.message.for_command
+
+
 def test_a_huge_gap_is_refused_rather_than_filled():
     with pytest.raises(DataError, match="above the limit"):
         complete_index(pd.Index([1, 2, 3, 10**15]), "zero")
@@ -160,3 +179,58 @@ def test_plot_times_and_messages():
     assert plot_times(pd.RangeIndex(200001, 200040))[0] == 200001
     assert format_period(pd.Timestamp("2020-03-01", tz="UTC")) == "2020-03-01"
     assert format_period(pd.Timestamp("2020-03-01 06:30")) == "2020-03-01 06:30"
+
+
+X = np.random.default_rng(0).poisson(10, 60)
+
+
+def coded(start, freq, spelling):
+    return pd.date_range(start, periods=63, freq=freq).strftime(spelling).astype(int)
+
+
+def forecast(index):
+    fit = sb.Hawkes(pd.Series(X, index)).sample(10, tune=20, random_seed=1, progressbar=False)
+    return sb.forecast(fit, 3, random_seed=1).summary().index.tolist()
+
+
+CODED = {
+    "months": coded("2019", "MS", "%Y%m"),
+    "months as floats": coded("2019", "MS", "%Y%m").astype(float),
+    "months as decimals": coded("2019", "MS", "%Y%m") / 100,
+    "every third month": coded("2005", "QE", "%Y%m"),
+    "quarters": pd.Index([10 * (2005 + k // 4) + k % 4 + 1 for k in range(63)]),
+    "ISO weeks": coded("2019-11-11", "W-MON", "%G%V"),
+    "MMWR weeks": pd.Index([*range(201401, 201454), *range(201501, 201511)]),
+    "days": coded("2020-01-01", "D", "%Y%m%d"),
+    "Saturdays": coded("2020-01-01", "W-SAT", "%Y%m%d"),
+    "years": pd.Index(np.arange(1950, 2013)),
+    "a counter": pd.Index(np.arange(201901, 201964)),
+    "hundredths": pd.Index(np.arange(201901, 201964) / 100),
+}
+
+
+@pytest.mark.filterwarnings("ignore::senbd_bayes.ReliabilityWarning")
+@pytest.mark.parametrize("name", CODED)
+def test_numbers_that_spell_dates_follow_the_calendar(name):
+    index = CODED[name]
+    assert sb.Hawkes(pd.Series(X, index[:60])).find_map().aic == sb.Hawkes(X).find_map().aic
+    assert forecast(index[:60]) == pytest.approx(index[60:].tolist(), rel=1e-12)
+    gapped = pd.Series(X, index[:60]).drop(index[12])
+    with pytest.raises(sb.DataError, match=f"{index[12]:.12g} is absent.*1 absent in all"):
+        sb.Hawkes(gapped)
+    assert sb.Hawkes(gapped, absent="zero").counts.index.tolist() == index[:60].tolist()
+
+
+@pytest.mark.filterwarnings("ignore::senbd_bayes.ReliabilityWarning")
+@pytest.mark.parametrize("declared", [True, False])
+@pytest.mark.parametrize(
+    ("zone", "change"), [("America/Santiago", "2024-09-08"), ("America/Havana", "2024-11-03")]
+)
+@pytest.mark.parametrize("days_before", [2, 1, 0, -10])
+def test_days_go_on_over_a_clock_change_at_midnight(zone, change, days_before, declared):
+    days = pd.date_range(end=pd.Timestamp(change) + pd.Timedelta(days=3 - days_before), periods=63)
+    index = days.tz_localize(zone, ambiguous=np.ones(63, bool), nonexistent="shift_forward")
+    past = index[:60]
+    if declared and days_before > 0:
+        past = pd.date_range(index[0], periods=60)
+    assert forecast(past) == index[60:].tolist()

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from senbd_bayes.data import limits
-from senbd_bayes.errors import DataError, DataWarning
+from senbd_bayes.errors import DataError, DataWarning, text_of
 from senbd_bayes.readers.counts import (
     read_columns,
     read_counts,
@@ -107,6 +107,31 @@ def test_changes_come_with_a_notice(write, content, notice):
 def test_errors_name_the_cause_and_place(write, content, message):
     with pytest.raises(DataError, match=message):
         read_counts(write(content))
+
+
+@pytest.mark.parametrize(
+    ("content", "code", "remedy"),
+    [
+        (
+            "date,n\n01/02/2020,1\n02/01/2020,2\n",
+            "ambiguous_date",
+            "Pass --dayfirst or --monthfirst.",
+        ),
+        ("year,n\n2019,1\n2020,X\n2021,3\n", "cell_not_a_number", "pass --missing X."),
+        ("year\tn\n2019\t1\n2020\t1.234\n", "ambiguous_number", "Pass --decimal."),
+        (
+            "year,week,n\n2014,51,3\n2014,52,1\n2014,54,2\n",
+            "bad_time_in_parts",
+            "--no-time to number the rows.",
+        ),
+    ],
+)
+def test_a_bad_cell_carries_its_fault_and_the_commands_remedy(write, content, code, remedy):
+    with pytest.raises(DataError) as caught:
+        read_counts(write(content))
+    message = text_of(caught.value)
+    assert (message.code, message.facts["fault"].code) == ("bad_cell", code)
+    assert message.for_command.endswith(remedy)
 
 
 def test_options_settle_ambiguity(write):

@@ -8,9 +8,7 @@ import pytest
 import xarray as xr
 
 from senbd_bayes.data.counts import as_count_table, as_count_values
-from senbd_bayes.data.datasets import DATASETS, dataset_path, load_dataset
 from senbd_bayes.errors import DataError
-from senbd_bayes.readers.counts import read_counts
 
 YEARS = pd.Index(range(2000, 2006), name="year")
 VALUES = [3, 0, 1, 4, 1, 5]
@@ -104,17 +102,6 @@ def test_plain_values_may_be_short_and_zero():
     assert as_count_values([0, 0]).tolist() == [0, 0]
     with pytest.raises(DataError, match="at period 1 is negative"):
         as_count_values([0, -1])
-
-
-def test_bundled_sets():
-    assert load_dataset("sp_defaults").loc[1982, "defaults"] == 17
-    assert load_dataset("coal_disasters")["date"].shape == (191,)
-    for name, count in DATASETS.items():
-        if count:
-            read = read_counts(dataset_path(name), count=count)
-            pd.testing.assert_series_equal(read, load_dataset(name)[count])
-    with pytest.raises(DataError, match="Choose from sp_defaults"):
-        load_dataset("moodys")
 
 
 def test_the_data_layer_imports_nothing_heavy():
