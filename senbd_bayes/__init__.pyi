@@ -33,12 +33,12 @@ from .readers.events import read_events as read_events
 from .reporting.excitation_plots import plot_branching as plot_branching
 from .reporting.excitation_plots import plot_kernel as plot_kernel
 from .reporting.excitation_plots import plot_nu as plot_nu
+from .reporting.judging_plots import plot_check as plot_check
+from .reporting.judging_plots import plot_compare as plot_compare
 from .reporting.page import report as report
 from .reporting.prediction_plots import plot_fit as plot_fit
 from .reporting.prediction_plots import plot_forecast as plot_forecast
 from .reporting.prediction_plots import plot_pit as plot_pit
-from .reporting.verdict_plots import plot_check as plot_check
-from .reporting.verdict_plots import plot_compare as plot_compare
 from .verdict.excitation import excitation as excitation
 
 __version__: str

@@ -1,4 +1,8 @@
-"""The `senbd` command."""
+"""The `senbd` command.
+
+`commands` and `options` declare it. `inputs` reads the data, `study` builds the models, and
+`analysis` and `batch` do the work. `results` lays out what they find, and `output` prints it.
+"""
 
 import os
 import sys
@@ -32,11 +36,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _run(arguments: Sequence[str] | None) -> int:
-    from senbd_bayes.cli import terminal
+    from senbd_bayes.cli import output
     from senbd_bayes.cli.commands import app
+    from senbd_bayes.errors import Message, text_of
 
     with warnings.catch_warnings():
-        terminal.prepare()
+        output.prepare()
         try:
             app(arguments, prog_name="senbd")
         except SystemExit as stop:
@@ -46,9 +51,14 @@ def _run(arguments: Sequence[str] | None) -> int:
             raise
         except OSError as error:
             place = f"{error.filename}: " if error.filename else ""
-            terminal.complain("Error", f"{place}{error.strerror or error}.")
+            reason = error.strerror or text_of(error)
+            problem = Message("command_os_error", "{place}{reason}.", place=place, reason=reason)
+            output.complain("Error", problem)
         except MemoryError:
-            terminal.complain("Error", "Out of memory. Ask for fewer draws, periods or paths.")
+            problem = Message(
+                "command_out_of_memory", "Out of memory.", "Ask for fewer draws, periods or paths."
+            )
+            output.complain("Error", problem)
         except ValueError as error:
-            terminal.complain("Error", str(error))
+            output.complain("Error", text_of(error))
     return 2

@@ -1,5 +1,6 @@
 """The commands and their flags. Each imports its work when it runs, so that help is quick."""
 
+import sys
 from typing import Annotated
 
 import typer
@@ -52,7 +53,7 @@ def compare(
     data: flags.DataOrFits,
     fitting: flags.Fitting,
     ranking: flags.Ranking,
-    outlook: flags.Outlook,
+    forecasting: flags.Forecasting,
     check: flags.Check = True,
     report: flags.Report = None,
     title: flags.Title = None,
@@ -62,7 +63,7 @@ def compare(
     """Rank several models, with each one's nu and checks, and the verdict on excitation."""
     from senbd_bayes.cli import analysis
 
-    analysis.compare(data, fitting, ranking, outlook, check, report, title, seed, json)
+    analysis.compare(data, fitting, ranking, forecasting, check, report, title, seed, json)
 
 
 @app.command()
@@ -70,7 +71,7 @@ def compare(
 def forecast(
     data: flags.DataOrFits,
     fitting: flags.Fitting,
-    outlook: flags.Outlook,
+    forecasting: flags.Forecasting,
     hub: flags.Hub,
     exceed: flags.Exceed = None,
     seed: flags.Seed = None,
@@ -79,7 +80,7 @@ def forecast(
     """Forecast the next periods and the tail of their total, from a model or a mixture."""
     from senbd_bayes.cli import analysis
 
-    analysis.forecast(data, fitting, outlook, hub, exceed or [], seed, json)
+    analysis.forecast(data, fitting, forecasting, hub, exceed or [], seed, json)
 
 
 @app.command()
@@ -88,7 +89,7 @@ def report(
     data: flags.DataOrFits,
     fitting: flags.Fitting,
     ranking: flags.Ranking,
-    outlook: flags.Outlook,
+    forecasting: flags.Forecasting,
     output: flags.Output,
     title: flags.Title = None,
     seed: flags.Seed = None,
@@ -97,13 +98,13 @@ def report(
     """Write the whole analysis as one HTML page, and print its findings."""
     from senbd_bayes.cli import analysis
 
-    analysis.report(data, fitting, ranking, outlook, output, title, seed, json)
+    analysis.report(data, fitting, ranking, forecasting, output, title, seed, json)
 
 
 @app.command()
 @with_groups
 def simulate(
-    process: flags.Process,
+    simulation: flags.Simulation,
     periods: flags.Periods = 100,
     paths: flags.Paths = 1,
     output: flags.OptionalOutput = None,
@@ -111,9 +112,24 @@ def simulate(
     json: flags.Json = False,
 ) -> None:
     """Simulate counts with known parameters, as CSV."""
-    from senbd_bayes.cli import simulation
+    from senbd_bayes.cli.output import check_output, note, print_json, write_file
+    from senbd_bayes.core.arguments import integer_seed
+    from senbd_bayes.data.storage import replace_file
+    from senbd_bayes.processes.discrete import DiscreteProcess
 
-    simulation.simulate(process, periods, paths, output, seed, json)
+    process = DiscreteProcess(**simulation.given())
+    seed = integer_seed(seed)
+    if output:
+        output = check_output(output)
+    table = process.simulate(periods, paths, seed).to_pandas().T
+    table.columns = ["counts"] if paths == 1 else [f"path_{path}" for path in table.columns]
+    note(f"Simulated {process} with seed {seed}")
+    if output:
+        write_file(output, lambda path: replace_file(path, table.to_csv))
+    if json:
+        print_json({"seed": seed, "nu": process.nu, "paths": table.to_dict("list")})
+    elif not output:
+        table.to_csv(sys.stdout, lineterminator="\n")
 
 
 @app.command()
@@ -132,9 +148,9 @@ def batch(
     json: flags.Json = False,
 ) -> None:
     """Fit every series of a table, a CSV row each. Run it again to resume."""
-    from senbd_bayes.cli import batches
+    from senbd_bayes.cli.batch import run_batch
 
-    batches.batch(
+    run_batch(
         data,
         selection,
         form,

@@ -12,23 +12,53 @@ from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
+from typer.models import OptionInfo
 
+from senbd_bayes.errors import Message
 
-def _flag(panel: str | None, text: str, *names: str, **options: Any) -> Any:
-    return Option(*names, help=text, rich_help_panel=panel, show_default=False, **options)
+# Keyword arguments on their way to the library, which checks their values.
+type Arguments = dict[str, Any]
 
-
-_data, _file, _model = (partial(_flag, panel) for panel in ("Data", "File format", "Model"))
-_sampler, _judging, _ahead = (partial(_flag, name) for name in ("Sampler", "Judging", "Forecast"))
-_process, _general = partial(_flag, "Process"), partial(_flag, None)
+# The flags that give False, by the field that they set.
 _NEGATED = {"dayfirst": "monthfirst", "cumulative": "no-cumulative"}
+_DATA = "A file, - for standard input, or sp_defaults, earthquakes, flu_1918 or coal_disasters"
+
+
+def _flag(
+    panel: str | None, text: str, *names: str, metavar: str | None = None, min: int | None = None
+) -> OptionInfo:
+    """Declare a flag, with its help and the panel of the help that lists it."""
+    return Option(
+        *names, help=text, rich_help_panel=panel, show_default=False, metavar=metavar, min=min
+    )
+
+
+_data = partial(_flag, "Data")
+_file = partial(_flag, "File format")
+_model = partial(_flag, "Model")
+_sampler = partial(_flag, "Sampler")
+_judging = partial(_flag, "Judging")
+_ahead = partial(_flag, "Forecast")
+_process = partial(_flag, "Process")
+_general = partial(_flag, None)
+
+
+def no_effect(flag: str, reason: str) -> Message:
+    """Word the refusal of a flag that would change nothing; `flag` comes without its dashes."""
+    return Message(
+        "flag_has_no_effect",
+        "--{flag} has no effect {reason}.",
+        "Leave it out.",
+        flag=flag,
+        reason=reason,
+    )
 
 
 @dataclass(frozen=True)
 class Group:
     """Flags that commands share."""
 
-    def given(self, *names: str) -> dict[str, Any]:
+    def given(self, *names: str) -> Arguments:
         """Return the flags that were given, among `names` or among all."""
         values = {name: getattr(self, name) for name in names or vars(self)}
         return {name: value for name, value in values.items() if value is not None}
@@ -38,7 +68,7 @@ class Group:
         for name, value in self.given().items():
             if name not in keep:
                 flag = _NEGATED[name] if value is False else name.replace("_", "-")
-                raise ValueError(f"--{flag} has no effect {reason}. Leave it out.")
+                raise ValueError(no_effect(flag, reason))
 
 
 @dataclass(frozen=True)
@@ -220,7 +250,7 @@ class Ranking(Group):
 
 
 @dataclass(frozen=True)
-class Outlook(Group):
+class Forecasting(Group):
     """What to forecast."""
 
     horizon: Annotated[
@@ -243,7 +273,7 @@ class Hub(Group):
 
 
 @dataclass(frozen=True)
-class Process(Group):
+class Simulation(Group):
     """The parameters of a simulation."""
 
     M0: Annotated[float, _process("The mean of a period with no history.", "--M0")]
@@ -256,7 +286,7 @@ class Process(Group):
     beta: Annotated[float | None, _process("The paper's, in place of decay.")] = None
 
 
-_DATA = "A file, - for standard input, or sp_defaults, earthquakes, flu_1918 or coal_disasters"
+# The arguments, and the flags that belong to no group.
 Data = Annotated[str, Argument(help=f"{_DATA}.", metavar="DATA")]
 DataOrFits = Annotated[list[str], Argument(help=f"{_DATA}; or saved fits.", metavar="DATA|FIT...")]
 
@@ -281,38 +311,40 @@ Workers = Annotated[int | None, _general("The number of processes (one a core)."
 Scheduler = Annotated[str | None, _general("Run on this Dask cluster.", metavar="ADDRESS")]
 
 
-def _is_group(annotation: Any) -> bool:
+def with_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """Show Typer the flags of each group among a command's arguments."""
+
+    @wraps(command)
+    def run(**values: object) -> None:
+        _call_with_groups(command, values)
+
+    flags = _flat_flags(command)
+    run.__signature__ = inspect.Signature(flags)  # type: ignore[attr-defined]
+    run.__annotations__ = {flag.name: flag.annotation for flag in flags}
+    return run
+
+
+def _is_group(annotation: object) -> bool:
     return isinstance(annotation, type) and issubclass(annotation, Group)
 
 
-def _flags(function: Callable[..., Any]) -> list[inspect.Parameter]:
+def _flat_flags(function: Callable[..., object]) -> list[inspect.Parameter]:
+    """Return the parameters of a command or a group, with each group replaced by its own."""
     flags = []
     for parameter in inspect.signature(function).parameters.values():
         if _is_group(parameter.annotation):
-            flags += _flags(parameter.annotation)
+            flags += _flat_flags(parameter.annotation)
         else:
             flags.append(parameter.replace(kind=parameter.KEYWORD_ONLY))
     return flags
 
 
-def _call(function: Callable[..., Any], values: dict[str, Any]) -> Any:
-    arguments = {
-        name: _call(parameter.annotation, values)
-        if _is_group(parameter.annotation)
-        else values[name]
-        for name, parameter in inspect.signature(function).parameters.items()
-    }
+def _call_with_groups(function: Callable[..., object], values: dict[str, object]) -> object:
+    """Call a command, or make a group, gathering the flags' values into the groups it takes."""
+    arguments = {}
+    for name, parameter in inspect.signature(function).parameters.items():
+        if _is_group(parameter.annotation):
+            arguments[name] = _call_with_groups(parameter.annotation, values)
+        else:
+            arguments[name] = values[name]
     return function(**arguments)
-
-
-def with_groups(command: Callable[..., None]) -> Callable[..., None]:
-    """Show Typer the flags of each group among a command's arguments."""
-
-    @wraps(command)
-    def run(**values: Any) -> None:
-        _call(command, values)
-
-    flags = _flags(command)
-    run.__signature__ = inspect.Signature(flags)  # type: ignore[attr-defined]
-    run.__annotations__ = {flag.name: flag.annotation for flag in flags}
-    return run

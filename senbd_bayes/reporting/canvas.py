@@ -1,11 +1,14 @@
-"""What all plots share: their figure and axes, colours, the time axis and users' names."""
+"""What all plots share: figures and axes, colours, labels, and images for the report's page."""
 
+import base64
+import io
 import math
 import re
-from collections.abc import Hashable, Sequence
-from typing import Any
+import warnings
+from collections.abc import Callable, Hashable, Sequence
+from typing import NamedTuple
 
-import matplotlib
+import matplotlib.style
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -14,15 +17,32 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from senbd_bayes.data.time_index import format_period, plot_times
+from senbd_bayes.errors import Message
+from senbd_bayes.reporting.parts import Picture
 
-INK, GREY, BLUE, ORANGE, RED = "#1d2530", "#8b95a1", "#1f6fb2", "#e8973a", "#c0392b"
+# A width and a height, in inches.
+type Size = tuple[float, float]
+# The argument `ax` of a plot; None asks for a new figure.
+type AxesLike = Axes | Sequence[Axes] | np.ndarray | None
+
+INK, GREY, BLUE, RED = "#1d2530", "#8b95a1", "#1f6fb2", "#c0392b"
+ORANGE, DARK_ORANGE = "#e8973a", "#a85f0c"
 WIDE, HALF, SMALL = (8.4, 3.3), (4.3, 3.1), (2.9, 2.2)
+# The salt keeps ids the same from run to run. Text stays text, so browsers draw any script.
+_SVG_STYLE = {"svg.hashsalt": "senbd_bayes", "svg.fonttype": "none"}
 
-type LogDensity = Axes | Sequence[Axes] | np.ndarray | None
+
+class SeriesPanel(NamedTuple):
+    """Axes, and the positions of the series whose total they show."""
+
+    ax: Axes
+    positions: list[int]
 
 
 class _ShownOnce(Figure):
-    def _repr_mimebundle_(self, **_: Any) -> dict[str, Any]:
+    """A figure that a notebook shows once, whether or not it is a cell's value."""
+
+    def _repr_mimebundle_(self, **_: object) -> dict[str, object]:
         # A notebook shows a cell's value and then every open figure, so this one must close.
         if "inline" in matplotlib.get_backend():
             from matplotlib import pyplot
@@ -31,7 +51,7 @@ class _ShownOnce(Figure):
         return {}
 
 
-def panels(ax: LogDensity, count: int, size: tuple[float, float], columns: int = 1) -> list[Axes]:
+def panels(ax: AxesLike, count: int, size: Size, columns: int = 1) -> list[Axes]:
     """Return the user's axes, or those of a new figure with panels of this size."""
     if ax is None:
         from matplotlib import pyplot
@@ -43,11 +63,14 @@ def panels(ax: LogDensity, count: int, size: tuple[float, float], columns: int =
         return [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
     axes = list(np.asarray(ax, dtype=object).ravel())
     if len(axes) != count or not all(isinstance(one, Axes) for one in axes):
-        raise ValueError("ax must be one Matplotlib Axes" + f", or {count} of them" * (count > 1))
+        several = f", or {count} of them" if count > 1 else ""
+        raise ValueError(
+            Message("wrong_axes", "ax must be one Matplotlib Axes{several}", several=several)
+        )
     return axes
 
 
-def is_one(ax: LogDensity) -> bool:
+def is_one(ax: AxesLike) -> bool:
     """Return whether the user gave a single Axes to draw in."""
     return ax is not None and np.asarray(ax, dtype=object).size == 1
 
@@ -60,29 +83,48 @@ def figure_of(ax: Axes) -> Figure:
 def series_position(names: pd.Index, series: Hashable) -> int:
     """Return the position of the series with this name."""
     if series not in names:
-        remedy = f"choose one of {names.tolist()}" if len(names) else "this is of one series"
-        raise ValueError(f"There is no series {series!r}; {remedy}.")
+        way_on = f"choose one of {names.tolist()}" if len(names) else "this is of one series"
+        raise ValueError(
+            Message(
+                "no_such_series_to_plot",
+                "There is no series {series!r};",
+                "{way_on}.",
+                series=series,
+                way_on=way_on,
+            )
+        )
     return int(names.get_loc(series))
 
 
-def series_panels(
-    ax: LogDensity, names: pd.Index, series: Hashable
-) -> list[tuple[Axes, list[int]]]:
-    """Pair axes with the positions of the series whose total they show."""
-    every = list(range(len(names))) if series is None else [series_position(names, series)]
-    groups = [every] if is_one(ax) else [[k] for k in every]
-    size, columns = (WIDE[0], max(2.5, WIDE[1] / len(groups))), 1
+def refuse_series_of_events(series: Hashable) -> None:
+    """Refuse the argument `series` in a plot of event times."""
+    if series is not None:
+        raise ValueError(
+            Message(
+                "series_in_plot_of_events",
+                "A model of event times has one series.",
+                "Leave series out.",
+            )
+        )
+
+
+def series_panels(ax: AxesLike, names: pd.Index, series: Hashable) -> list[SeriesPanel]:
+    """Give a panel to each series, or to the one that is named; a single Axes gets their total."""
+    chosen = list(range(len(names))) if series is None else [series_position(names, series)]
+    groups = [chosen] if is_one(ax) else [[k] for k in chosen]
     if len(groups) > 4:
-        size, columns = (5.6, 2.2), 2
-    return list(zip(panels(ax, len(groups), size, columns), groups, strict=True))
+        axes = panels(ax, len(groups), (5.6, 2.2), columns=2)
+    else:
+        axes = panels(ax, len(groups), (WIDE[0], max(2.5, WIDE[1] / len(groups))))
+    return [SeriesPanel(one, group) for one, group in zip(axes, groups, strict=True)]
 
 
 def total_name(names: pd.Index, positions: Sequence[int]) -> str:
     """Name the total of these series."""
-    return "All series together" if positions[1:] else short(names[positions[0]], 44)
+    return "All series together" if len(positions) > 1 else short(names[positions[0]], 44)
 
 
-def short(name: Any, width: int = 28) -> str:
+def short(name: object, width: int = 28) -> str:
     """Return a name on one line, cut so that it cannot crowd out the plot."""
     text = re.sub(r"[\x00-\x1f]", " ", str(name))
     return text if len(text) <= width else f"{text[: width // 2]}…{text[1 - width // 2 :]}"
@@ -94,10 +136,6 @@ def dress(ax: Axes, title: str, xlabel: str = "", ylabel: str = "") -> None:
     ax.set_xlabel(xlabel, parse_math=False)
     ax.set_ylabel(ylabel, parse_math=False)
     ax.spines[["top", "right"]].set_visible(False)
-
-
-def _inches(ax: Axes) -> float:
-    return ax.bbox.width / ax.figure.dpi
 
 
 def legend_below(ax: Axes, drop: float = 22) -> None:
@@ -118,7 +156,8 @@ def legend_below(ax: Axes, drop: float = 22) -> None:
 
 def time_axis(ax: Axes, index: pd.Index) -> np.ndarray:
     """Give the axes ticks that suit the periods, and return the periods' places."""
-    times, room = plot_times(index), int(np.clip(_inches(ax), 3, 8))
+    times = plot_times(index)
+    room = int(np.clip(_inches(ax), 3, 8))  # About a tick to an inch.
     if times.dtype.kind == "M":
         locator = AutoDateLocator(minticks=3, maxticks=room + 4)
         ax.xaxis.set_major_locator(locator)
@@ -131,3 +170,25 @@ def time_axis(ax: Axes, index: pd.Index) -> np.ndarray:
         ax.xaxis.set_major_locator(MaxNLocator(room + 2, steps=[1, 2, 5, 10], integer=whole))
         ax.ticklabel_format(axis="x", style="plain", useOffset=False)
     return times
+
+
+def _inches(ax: Axes) -> float:
+    return ax.bbox.width / ax.figure.dpi
+
+
+def picture(draw: Callable[..., object], size: Size, alt: str, narrow: bool = False) -> Picture:
+    """Make an image for the page with ``draw(ax=...)``; with `narrow`, one for phones too."""
+    width, height = size
+    slim = _image(draw, (HALF[0] + 0.3, height)) if narrow else None
+    return Picture(_image(draw, size), alt, inches=width, narrow=slim)
+
+
+def _image(draw: Callable[..., object], size: Size) -> str:
+    """Draw outside pyplot and in Matplotlib's own style, whatever the user has set."""
+    svg = io.BytesIO()
+    with matplotlib.style.context(["default", _SVG_STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        figure = Figure(size, layout="constrained")
+        draw(ax=figure.add_subplot())
+        figure.savefig(svg, format="svg", metadata={"Date": None, "Creator": None})
+    return f"data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}"

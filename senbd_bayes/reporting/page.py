@@ -1,55 +1,45 @@
-"""The report: one HTML page that needs no network."""
+"""The report: one HTML page that needs no network, and the order of what it says."""
 
 import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
 
 import jinja2
 
-from senbd_bayes.aliases import Seed
+from senbd_bayes.aliases import Seed, TableLike
 from senbd_bayes.data.storage import replace_file
 from senbd_bayes.fits.fit import Fit
-from senbd_bayes.fits.spec import ModelSpec
-from senbd_bayes.models.events import EventDefinition
-from senbd_bayes.reporting.analysis import Analysis, analyse
-from senbd_bayes.reporting.sections import (
-    branching,
-    checks,
-    comparison,
-    events,
-    excitation,
-    fitted,
-    outlook,
-    parameters,
-    pooled,
-    priors,
-    repeating,
-    sampling,
-    summary,
-    verdict,
-)
-from senbd_bayes.reporting.sections.parts import Parts
+from senbd_bayes.reporting import estimates, excitation, judging, outlook
+from senbd_bayes.reporting.analysis import Analysis, Horizon, analyse
+from senbd_bayes.reporting.parts import Finding, Group, Part, Parts, Text
 
-
-def _sections(spec: ModelSpec) -> list[Callable[[Analysis], Parts]]:
-    """Return the sections in the order of reading."""
-    timed = isinstance(spec, EventDefinition)
-    return [
-        summary.section,
-        pooled.section,
-        events.fitted if timed else fitted.section,
-        excitation.section,
-        verdict.section,
-        branching.section,
-        parameters.section,
-        comparison.section,
-        events.checks if timed else checks.section,
-        sampling.section,
-        priors.section,
-        outlook.section,
-        repeating.section,
-    ]
+# The page opens with the findings, and the sections follow, each in the order given here. One
+# whose subject the fits lack gives nothing. The keys are those of the command's JSON.
+FINDINGS: dict[str, Callable[[Analysis], Finding | None]] = {
+    "excitation": excitation.verdict_finding,
+    "ranking": judging.ranking_finding,
+    "risk": outlook.risk_finding,
+    "stability": excitation.stability_finding,
+    "meaning": estimates.meaning_finding,
+    "drivers": excitation.branching_finding,
+    "sampling": estimates.sampling_finding,
+    "checks": judging.checks_finding,
+    "limits": estimates.limits_finding,
+}
+SECTIONS: list[Callable[[Analysis], Parts]] = [
+    excitation.nu_by_series_section,
+    estimates.fit_section,
+    excitation.nu_section,
+    excitation.verdict_section,
+    excitation.branching_section,
+    estimates.parameters_section,
+    judging.ranking_section,
+    judging.checks_section,
+    estimates.sampling_section,
+    estimates.priors_section,
+    outlook.forecast_section,
+    estimates.repeating_section,
+]
 
 
 def report(
@@ -57,12 +47,12 @@ def report(
     path: str | os.PathLike[str],
     *,
     title: str | None = None,
-    horizon: Any = 5,
-    exposure: Any = None,
-    covariates: Any = None,
-    nu_covariates: Any = None,
-    future: Mapping[str, Any] | None = None,
-    at_risk: Any = None,
+    horizon: Horizon = 5,
+    exposure: TableLike | None = None,
+    covariates: TableLike | Mapping[str, TableLike] | None = None,
+    nu_covariates: TableLike | Mapping[str, TableLike] | None = None,
+    future: Mapping[str, TableLike] | None = None,
+    at_risk: TableLike | None = None,
     lfo: bool = False,
     random_seed: Seed = None,
 ) -> Path:
@@ -94,12 +84,21 @@ def report(
     pathlib.Path
         The file that was written.
     """
-    given = {"exposure": exposure, "covariates": covariates, "nu_covariates": nu_covariates}
-    given |= {"future": future, "at_risk": at_risk, "horizon": horizon}
 
     # The work is done in here so that a wrong path is refused before it, not after.
     def write(file: Path) -> None:
-        file.write_bytes(_render(analyse(fits, lfo=lfo, random_seed=random_seed, **given), title))
+        analysis = analyse(
+            fits,
+            lfo=lfo,
+            random_seed=random_seed,
+            horizon=horizon,
+            exposure=exposure,
+            covariates=covariates,
+            nu_covariates=nu_covariates,
+            future=future,
+            at_risk=at_risk,
+        )
+        file.write_bytes(_render(analysis, title))
 
     replace_file(path, write)
     return Path(path).expanduser()
@@ -108,13 +107,25 @@ def report(
 def write_report(
     analysis: Analysis, path: str | os.PathLike[str], *, title: str | None = None
 ) -> Path:
-    """Do as `report` does, from an analysis that is already made."""
+    """Write the HTML page of an analysis that is already made, and return its path."""
     page = _render(analysis, title)
     replace_file(path, lambda file: file.write_bytes(page))
     return Path(path).expanduser()
 
 
+def findings(analysis: Analysis) -> dict[str, Finding]:
+    """Return the findings that apply, by topic, in the order of reading."""
+    found = {topic: find(analysis) for topic, find in FINDINGS.items()}
+    return {topic: finding for topic, finding in found.items() if finding is not None}
+
+
 def _render(analysis: Analysis, title: str | None) -> bytes:
+    parts: list[Part] = [
+        Text("Findings", "heading"),
+        Group(list(findings(analysis).values()), "findings"),
+    ]
+    for section in SECTIONS:
+        parts += section(analysis)
     spec = analysis.fits[analysis.best].draws.spec
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("senbd_bayes.reporting", "."),
@@ -126,7 +137,7 @@ def _render(analysis: Analysis, title: str | None) -> bytes:
     page = environment.get_template("report.html.jinja").render(
         title=f"Bayesian analysis of {spec.subject}" if title is None else title,
         data=spec.data_line,
-        parts=[part for section in _sections(spec) for part in section(analysis)],
+        parts=parts,
         kind=lambda part: type(part).__name__,
     )
     return page.encode(errors="replace")

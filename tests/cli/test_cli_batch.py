@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 
 import senbd_bayes as sb
-from senbd_bayes.cli import batches
-from senbd_bayes.cli.ledger import guard, open_ledger
+from senbd_bayes.cli import batch
+from senbd_bayes.cli.batch import guard, open_ledger
 
 QUICK = "--draws 50 --tune 50 --chains 1"
 BATCH = f"batch in.csv -o out.csv --workers 1 {QUICK}"
@@ -127,7 +127,7 @@ def test_a_refusal_leaves_no_file(senbd, table, monkeypatch):
     assert "kernel" in senbd.refuses(f"{BATCH} --kernel flat")
     assert "is an input" in senbd.refuses("batch in.csv -o in.csv")
     pytest.importorskip("distributed")
-    monkeypatch.setattr(batches, "_CONNECT_SECONDS", 0.2)
+    monkeypatch.setattr(batch, "_CONNECT_SECONDS", 0.2)
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"

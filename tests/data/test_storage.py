@@ -19,7 +19,7 @@ from dateutil import tz
 from dateutil.relativedelta import MO
 
 import senbd_bayes as sb
-from senbd_bayes.cli.ledger import open_ledger
+from senbd_bayes.cli.batch import open_ledger
 from senbd_bayes.data.storage import decode_index, encode_index, read_tree, write_tree
 
 pytestmark = pytest.mark.filterwarnings("ignore::senbd_bayes.ReliabilityWarning")

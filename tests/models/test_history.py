@@ -9,7 +9,7 @@ from scipy import optimize, stats
 
 import senbd_bayes as sb
 from senbd_bayes.evaluation.criteria import term_blocks
-from senbd_bayes.reporting.sensitivity import SENSITIVE, power_scaling
+from senbd_bayes.reporting.analysis import SENSITIVE, power_scaling
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::senbd_bayes.errors.DataWarning"),

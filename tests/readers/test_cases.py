@@ -18,7 +18,7 @@ import pytest
 import xlwt
 
 import senbd_bayes as sb
-from senbd_bayes.cli import building, main
+from senbd_bayes.cli import main, study
 from senbd_bayes.data import limits
 from senbd_bayes.readers.counts import read_columns, read_many
 
@@ -98,7 +98,7 @@ def command(monkeypatch):
     class Read(Exception):
         pass
 
-    def stop(*arguments, read=building.read_data):
+    def stop(*arguments, read=study.read_data):
         raise Read(read(*arguments)[0])
 
     def run(path, flags):
@@ -107,7 +107,7 @@ def command(monkeypatch):
         except Read as read:
             return read.args[0]
 
-    monkeypatch.setattr(building, "read_data", stop)
+    monkeypatch.setattr(study, "read_data", stop)
     return run
 
 

@@ -9,10 +9,9 @@ import pandas as pd
 import pytest
 
 import senbd_bayes as sb
-from senbd_bayes.reporting.analysis import featured
-from senbd_bayes.reporting.findings import findings
-from senbd_bayes.reporting.sections.parameters import parameter_table
-from senbd_bayes.reporting.sensitivity import power_scaling
+from senbd_bayes.reporting.analysis import featured, power_scaling
+from senbd_bayes.reporting.estimates import parameter_table
+from senbd_bayes.reporting.page import findings
 
 
 def quantiles(fit):
@@ -56,7 +55,7 @@ def test_the_margin_is_judged_by_its_error(sp_analysis, gap, error, words, cauti
     assert found.caution is caution
 
 
-def test_a_close_rival_gets_its_nu_quoted(sp_analysis, sp_fits):
+def test_a_close_second_gets_its_nu_quoted(sp_analysis, sp_fits):
     table = sp_analysis.comparison.assign(se_diff=1000.0)
     found = findings(replace(sp_analysis, comparison=table))["excitation"]
     median = quantiles(sp_fits["hawkes"])[0]
@@ -183,9 +182,10 @@ def test_sensitivity_is_arvizs_and_needs_no_stored_terms(sp_fits):
         np.testing.assert_allclose(table[group], [expected[n] for n in table.index], rtol=1e-4)
 
 
-def test_findings_need_no_matplotlib_and_the_page_no_pymc():
+def test_the_analysis_needs_no_matplotlib_and_the_page_no_pymc():
     code = (
-        "import sys, senbd_bayes.reporting.findings; assert 'matplotlib' not in sys.modules;"
+        "import sys, senbd_bayes.reporting.analysis, senbd_bayes.cli.analysis;"
+        "assert 'matplotlib' not in sys.modules;"
         "import senbd_bayes.reporting.page;"
         "assert not {'pymc', 'matplotlib.pyplot'} & {*sys.modules}"
     )

@@ -9,8 +9,7 @@ from matplotlib import pyplot
 from pages import Page
 
 import senbd_bayes as sb
-from senbd_bayes.reporting.findings import findings
-from senbd_bayes.reporting.page import write_report
+from senbd_bayes.reporting.page import findings, write_report
 
 
 @pytest.fixture(scope="module")

@@ -8,20 +8,25 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from senbd_bayes.evaluation.checks import STATISTICS, TAIL, Check, check
+from senbd_bayes.errors import Message
+from senbd_bayes.evaluation.checks import STATISTICS, TAIL, Check, check, wait_quantiles
 from senbd_bayes.evaluation.comparison import compare
 from senbd_bayes.fits.fit import Fit
 from senbd_bayes.models.events import EventDefinition
 from senbd_bayes.reporting import canvas
-from senbd_bayes.reporting.canvas import BLUE, GREY, INK, RED, LogDensity
-from senbd_bayes.reporting.event_plots import plot_rescaling
-from senbd_bayes.reporting.wording import STATISTIC_NAMES, criterion_name, number
+from senbd_bayes.reporting.canvas import BLUE, GREY, INK, RED, AxesLike, Size
+from senbd_bayes.reporting.parts import STATISTIC_NAMES, criterion_name, number
+
+# The statistics that are whole numbers.
+_WHOLE = ("max", "zeros")
+# A curve of time rescaling is thinned to this many points.
+_MOST_POINTS = 1000
 
 
 def plot_check(
     result: Check | Fit,
     *,
-    ax: LogDensity = None,
+    ax: AxesLike = None,
     statistic: str | None = None,
     series: Hashable = None,
 ) -> Figure:
@@ -49,23 +54,40 @@ def plot_check(
     if isinstance(result, Fit) and isinstance(result.draws.spec, EventDefinition):
         result = check(result, result.draws.seed)
     if isinstance(result, Check) and result.rescaled is not None:
-        return plot_rescaling(result, ax, statistic, series)
+        return _plot_rescaling(result, ax, statistic, series)
     if statistic is not None and statistic not in STATISTICS:
-        raise ValueError(f"Unknown statistic {statistic!r}; choose one of {', '.join(STATISTICS)}.")
-    known = None
+        raise ValueError(
+            Message(
+                "unknown_statistic_to_plot",
+                "Unknown statistic {statistic!r};",
+                "choose one of {choices}.",
+                statistic=statistic,
+                choices=", ".join(STATISTICS),
+            )
+        )
+    series_names = None
     if isinstance(result, Fit):
-        known, result = result.draws.count_spec.data.series, check(result, result.draws.seed)
+        series_names = result.draws.count_spec.data.series
+        result = check(result, result.draws.seed)
     if not isinstance(result, Check):
-        raise ValueError(f"plot_check needs a check or a fit, not a {type(result).__name__}.")
+        raise ValueError(
+            Message(
+                "plot_check_needs_check",
+                "plot_check needs a check or a fit, not a {kind}.",
+                kind=type(result).__name__,
+            )
+        )
     # Each row of the table, by its position, has a column of the replicates.
     replicates = result.replicates.to_numpy().reshape(len(result.replicates), -1)
     positions = np.arange(len(result.table)).reshape(len(STATISTICS), -1)
     if series is not None:
-        known = result.replicates.indexes.get("series", pd.Index([])) if known is None else known
-        positions = positions[:, [canvas.series_position(known, series)]]
+        if series_names is None:
+            series_names = result.replicates.indexes.get("series", pd.Index([]))
+        positions = positions[:, [canvas.series_position(series_names, series)]]
     names = list(STATISTICS) if statistic is None else [statistic]
     chosen = positions[[list(STATISTICS).index(name) for name in names]].ravel()
-    if len(chosen) > (1 if canvas.is_one(ax) else len(names)):
+    room = 1 if canvas.is_one(ax) else len(names)
+    if len(chosen) > room:
         axes = canvas.panels(ax, 1, canvas.WIDE)
         _draw_overview(axes[0], result.table.iloc[chosen], names)
     else:
@@ -81,7 +103,7 @@ def _draw_histogram(ax: Axes, name: str, values: np.ndarray, row: pd.Series) -> 
     first, third = np.quantile(values, [0.25, 0.75])
     high = max(min(values.max(), third + 4 * (third - first)), observed)
     low = min(values.min(), observed)
-    if name in ("max", "zeros"):
+    if name in _WHOLE:
         high = max(high, low + 5)
         width = np.ceil((high - low + 1) / 30)
         edges = low - 0.5 + width * np.arange((high - low) // width + 2)
@@ -92,9 +114,10 @@ def _draw_histogram(ax: Axes, name: str, values: np.ndarray, row: pd.Series) -> 
     colour = INK if row["passed"] else RED
     ax.axvline(observed, color=colour, lw=2)
     ax.set_yticks([])
-    ax.xaxis.set_major_locator(MaxNLocator(4, integer=name in ("max", "zeros"), min_n_ticks=1))
+    ax.xaxis.set_major_locator(MaxNLocator(4, integer=name in _WHOLE, min_n_ticks=1))
     note = f"Data {number(observed)}, p = {row['p_value']:.2f}"
-    if (beyond := 1 - heights.sum() / values.size) >= 0.005:
+    beyond = 1 - heights.sum() / values.size
+    if beyond >= 0.005:
         note += f"; {beyond:.0%} off scale"
     canvas.dress(ax, f"{STATISTIC_NAMES[name]}: {'passes' if row['passed'] else 'fails'}", note)
     ax.xaxis.label.set(color=colour, fontsize=9)
@@ -119,12 +142,55 @@ def _draw_overview(ax: Axes, table: pd.DataFrame, names: list[str]) -> None:
     canvas.dress(ax, title, "Replicates at or above the data")
 
 
-def comparison_size(models: int) -> tuple[float, float]:
-    """Return a figure's size with room for each model."""
-    return canvas.WIDE[0], 1.1 + 0.45 * models
+def _plot_rescaling(result: Check, ax: AxesLike, statistic: str | None, series: Hashable) -> Figure:
+    """Plot how far the rescaled waits, and the rescaled times, stray from a Poisson process's."""
+    canvas.refuse_series_of_events(series)
+    if statistic not in (None, "waits", "drift"):
+        raise ValueError(
+            Message(
+                "unknown_statistic_of_events",
+                "For event times, statistic is 'waits' or 'drift', not {statistic!r}.",
+                statistic=statistic,
+            )
+        )
+    if statistic:
+        names = [statistic]
+    elif canvas.is_one(ax):
+        names = ["waits"]
+    else:
+        names = ["waits", "drift"]
+    rescaled = pd.DataFrame(result.rescaled)
+    axes = canvas.panels(ax, len(names), canvas.HALF, columns=2)
+    for one, name in zip(axes, names, strict=True):
+        if name == "waits":
+            values, weights = wait_quantiles(rescaled)
+            title, label = "Rescaled waits", "Quantile of Exponential(1)"
+        else:
+            values, weights = rescaled["elapsed"].to_numpy(), rescaled["arrivals"].to_numpy()
+            title, label = "Rescaled times", "Share of the rescaled window"
+        row = result.table.loc[name]
+        _draw_gaps(one, values, weights, row)
+        title += ": pass" if row["passed"] else ": fail"
+        canvas.dress(one, title, label, "Share observed less expected")
+        canvas.legend_below(one, drop=36)
+    return canvas.figure_of(axes[0])
 
 
-def plot_compare(table: pd.DataFrame | Mapping[str, Fit], *, ax: LogDensity = None) -> Figure:
+def _draw_gaps(ax: Axes, values: np.ndarray, weights: np.ndarray, row: pd.Series) -> None:
+    """Draw the empirical distribution less the uniform, which shows at any number of events."""
+    shares = np.append(0, np.cumsum(weights)) / weights.sum()
+    places = np.repeat(values, 2)
+    gaps = np.repeat(shares, 2)[1:-1] - places
+    thinned = np.linspace(0, gaps.size - 1, min(gaps.size, _MOST_POINTS)).round().astype(int)
+    shown = np.union1d(thinned, [gaps.argmin(), gaps.argmax()])
+    ax.plot(places[shown], gaps[shown], color=INK if row["passed"] else RED, lw=1.2, label="Data")
+    ax.axhspan(-row["upper"], row["upper"], color=BLUE, alpha=0.16, lw=0, label="Range by chance")
+    ax.axhline(0, color=BLUE, lw=0.8)
+    reach = 1.15 * max(row["upper"], row["observed"])
+    ax.set(xlim=(-0.01, 1.01), ylim=(-reach, reach))
+
+
+def plot_compare(table: pd.DataFrame | Mapping[str, Fit], *, ax: AxesLike = None) -> Figure:
     """Plot each model's gap in predictive score to the best, with the gap's standard error.
 
     Parameters
@@ -141,15 +207,24 @@ def plot_compare(table: pd.DataFrame | Mapping[str, Fit], *, ax: LogDensity = No
     if isinstance(table, Mapping):
         table = compare(table)
     if not isinstance(table, pd.DataFrame) or not {"elpd_diff", "se_diff"} <= set(table):
-        raise ValueError("plot_compare needs the table from compare, or a dictionary of fits.")
+        raise ValueError(
+            Message(
+                "plot_compare_needs_table",
+                "plot_compare needs the table from compare, or a dictionary of fits.",
+            )
+        )
     (one,) = canvas.panels(ax, 1, comparison_size(len(table)))
     gaps, errors = table["elpd_diff"].to_numpy(), table["se_diff"].to_numpy()
     places = np.arange(len(table))
     one.axvline(0, color=GREY, lw=1, ls="--")
     one.errorbar(gaps, places, xerr=errors, fmt="o", color=BLUE, capsize=3)
     for place, (gap, error) in enumerate(zip(gaps, errors, strict=True)):
-        text = f"−{-gap:,.1f} ± {error:,.1f}" if gap else "best"
-        text = "not ranked" if np.isnan(gap) else text
+        if np.isnan(gap):
+            text = "not ranked"
+        elif gap:
+            text = f"−{-gap:,.1f} ± {error:,.1f}"
+        else:
+            text = "best"
         beside = one.get_yaxis_transform()
         one.text(1.02, place, text, transform=beside, va="center", fontsize=10)
     one.set_yticks(places, [canvas.short(name) for name in table.index], parse_math=False)
@@ -157,3 +232,8 @@ def plot_compare(table: pd.DataFrame | Mapping[str, Fit], *, ax: LogDensity = No
     title = f"Predictive score, {criterion_name(table)}"
     canvas.dress(one, title, "Gap to the best (elpd ± standard error)")
     return canvas.figure_of(one)
+
+
+def comparison_size(models: int) -> Size:
+    """Return a figure's size with room for each model."""
+    return canvas.WIDE[0], 1.1 + 0.45 * models
