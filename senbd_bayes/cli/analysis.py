@@ -106,7 +106,7 @@ def compare(
         "excitation": {"model": judged} | results.of_excitation(excitation(fits[judged])),
         "ranked_by": table.attrs["ranked_by"],
         "unranked": table.attrs["unranked"] or None,
-        "comparison": results.rows_of(table),
+        "comparison": results.of_comparison(table),
         "fits": {name: results.of_posterior(fits[name], checked.get(name)) for name in table.index},
     }
     if report:
@@ -254,10 +254,14 @@ def _analyse(
     """Gather the numbers of a report; that runs the checks if there are none yet."""
     if not checked:
         note("Checking")
+    labelled = table.rename(index=study.label)
+    labelled.attrs["warnings"] = {
+        study.label(name): messages for name, messages in table.attrs["warnings"].items()
+    }
     return analyse(
         {study.label(name): fitted for name, fitted in fits.items()},
         random_seed=seed,
-        comparison=table.rename(index=study.label),
+        comparison=labelled,
         checks={study.label(name): result for name, result in checked.items()} or None,
         **future,
     )

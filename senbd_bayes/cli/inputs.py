@@ -139,7 +139,7 @@ def _without_notice(code: str) -> Iterator[None]:
             yield
     finally:  # They may explain an error.
         for notice in notices:
-            if not (isinstance(notice, Message) and notice.code == code):
+            if notice.code != code:
                 notify(notice)
 
 

@@ -43,8 +43,8 @@ def prepare() -> None:
             stream.reconfigure(errors="backslashreplace")
     seen = set()
 
-    def show(warning: Warning | str, *_: object, **__: object) -> None:
-        text = warning if isinstance(warning, str) else text_of(warning)
+    def show(message: Warning | str, *_: object, **__: object) -> None:
+        text = message if isinstance(message, str) else text_of(message)
         if text not in seen:
             seen.add(text)
             complain("Warning", text)

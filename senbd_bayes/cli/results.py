@@ -13,7 +13,7 @@ from senbd_bayes.aliases import Json
 from senbd_bayes.cli.output import heading, print_table, say
 from senbd_bayes.data.events import EventData
 from senbd_bayes.data.time_index import format_period
-from senbd_bayes.errors import for_command
+from senbd_bayes.errors import for_command, joined
 from senbd_bayes.evaluation.checks import Check
 from senbd_bayes.evaluation.forecast_result import Forecast
 from senbd_bayes.fits.fit import Fit
@@ -28,11 +28,6 @@ _MOST_SERIES = 10
 
 
 # As data.
-
-
-def rows_of(table: pd.DataFrame) -> list[Json]:
-    """Return a table's rows, with its index."""
-    return table.reset_index().to_dict("records")
 
 
 def of_data(model: Model) -> Json:
@@ -74,7 +69,7 @@ def of_posterior(fit: Fit, checked: Check | None) -> Json:
         "check": None if checked is None else _of_check(checked),
     }
     if has_branching(fit):
-        result["drivers"] = rows_of(fit.drivers())
+        result["drivers"] = _rows_of(fit.drivers())
     return result
 
 
@@ -83,15 +78,15 @@ def of_excitation(evidence: Excitation) -> Json:
     return {
         "verdict": evidence.verdict,
         "sentence": evidence.sentence,
-        "series": rows_of(evidence.table),
+        "series": _rows_of(evidence.table),
     }
 
 
 def _of_check(checked: Check) -> Json:
     return {
         "passed": checked.passed,
-        "statistics": rows_of(checked.table),
-        "tally": None if checked.tally is None else rows_of(checked.tally),
+        "statistics": _rows_of(checked.table),
+        "tally": None if checked.tally is None else _rows_of(checked.tally),
         "exploded": checked.exploded,
         "notes": check_notes(checked),
     }
@@ -115,6 +110,14 @@ def of_parameters(fit: Fit) -> Json:
     return {"parameters": parameters, "map": mode}
 
 
+def of_comparison(table: pd.DataFrame) -> list[Json]:
+    """Give each model's criteria, with its warnings as messages that the command can word."""
+    rows = _rows_of(table)
+    for row in rows:
+        row["warnings"] = joined(" ", table.attrs["warnings"][row["model"]])
+    return rows
+
+
 def of_forecast(forecast: Forecast, levels: list[float]) -> Json:
     """Give each period's forecast, that of several series' sum, and the tail of the total."""
     totals = forecast.total().to_numpy()
@@ -123,22 +126,27 @@ def of_forecast(forecast: Forecast, levels: list[float]) -> Json:
         "periods": _by_period(forecast, levels),
         "across_series": _by_period(forecast.across_series(), levels),
         "total": {"mean": totals.mean(), **dict(zip(_QUANTILES, quantiles, strict=True))},
-        "risk": rows_of(forecast.risk()),
+        "risk": _rows_of(forecast.risk()),
         "share_unsteady": forecast.share_unsteady,
         "exploded": forecast.exploded,
         "capped": forecast.capped,
-        "models": None if forecast.weights is None else rows_of(forecast.risk_by_model()),
+        "models": None if forecast.weights is None else _rows_of(forecast.risk_by_model()),
         "notes": forecast.notes,
     }
 
 
 def _by_period(forecast: Forecast, levels: list[float]) -> list[Json]:
     chances = {f"{level:.15g}": np.ravel(forecast.prob_exceed(level)) for level in levels}
-    rows = rows_of(forecast.summary())
+    rows = _rows_of(forecast.summary())
     for position, row in enumerate(rows):
         row["time"] = format_period(row["time"])
         row["prob_exceed"] = {level: chance[position] for level, chance in chances.items()}
     return rows
+
+
+def _rows_of(table: pd.DataFrame) -> list[Json]:
+    """Return a table's rows, with its index."""
+    return table.reset_index().to_dict("records")
 
 
 # A fit, as text.

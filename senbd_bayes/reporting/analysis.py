@@ -86,6 +86,11 @@ class Analysis:
         return self.comparison.attrs.get("unranked", "")
 
     @property
+    def score_notes(self) -> dict[str, list[str]]:
+        """The messages on each fit's scores, of which the comparison's column has only the text."""
+        return self.comparison.attrs["warnings"]
+
+    @property
     def hindsight(self) -> bool:
         """Whether the best fit has a path, through which its one-step predictions see ahead."""
         fit = self.fits[self.best]

@@ -4,7 +4,7 @@ from functools import partial
 
 import pandas as pd
 
-from senbd_bayes.errors import phrase
+from senbd_bayes.errors import Message
 from senbd_bayes.evaluation.checks import STATISTICS, TAIL, Check
 from senbd_bayes.fits.spec import CountSpec
 from senbd_bayes.reporting import canvas
@@ -36,6 +36,8 @@ _CRITERIA = {
     "aic": "AIC",
     "bic": "BIC",
 }
+# The codes of the comparison's messages that put each score in doubt.
+_UNRELIABLE = {"LOO": "loo_unreliable", "LFO": "lfo_unreliable"}
 _MOST_QUOTED_FAILURES = 3
 _MOST_HISTOGRAMS = 6
 
@@ -54,10 +56,9 @@ def ranking_finding(analysis: Analysis) -> Finding:
         )
     scored = analysis.comparison["elpd_diff"].notna()
     table = analysis.comparison[scored]
-    left_out = [
-        phrase("{name}: {why}", name=quoted(name), why=why)
-        for name, why in analysis.comparison["warnings"][~scored].items()
-    ]
+    left_out = []
+    for name in analysis.comparison.index[~scored]:
+        left_out += [f"{quoted(name)}:", *analysis.score_notes[name]]
     if len(table) < 2:
         return Finding("The models cannot be ranked.", paragraph(left_out), caution=True)
 
@@ -83,11 +84,17 @@ def ranking_finding(analysis: Analysis) -> Finding:
         sentences.append("This model has no self-excitation.")
     ranked_by = "LFO" if "elpd_lfo" in table else "LOO"
     sentences += _orders(table, ranked_by)
-    doubtful = table.index[table["warnings"].str.contains(f"{ranked_by} is unreliable")]
-    if len(doubtful):
+    doubtful = [name for name in table.index if _is_unreliable(analysis, name, ranked_by)]
+    if doubtful:
         names = listing(map(quoted, doubtful))
         sentences.append(f"The score is only approximate for {names}; the comparison says why.")
     return Finding(headline, paragraph([*sentences, *left_out]), caution=bool(gap <= error))
+
+
+def _is_unreliable(analysis: Analysis, name: str, criterion: str) -> bool:
+    """Return whether the comparison doubts a fit's score by LOO or by LFO."""
+    codes = [note.code for note in analysis.score_notes[name] if isinstance(note, Message)]
+    return _UNRELIABLE[criterion] in codes
 
 
 def _orders(table: pd.DataFrame, ranked_by: str) -> list[str]:

@@ -9,9 +9,11 @@ import pandas as pd
 import pytest
 
 import senbd_bayes as sb
+from senbd_bayes.errors import Message, argument, for_command
 from senbd_bayes.reporting.analysis import featured, power_scaling
 from senbd_bayes.reporting.estimates import parameter_table
 from senbd_bayes.reporting.page import findings
+from senbd_bayes.reporting.parts import in_greek, paragraph
 
 
 def quantiles(fit):
@@ -53,6 +55,27 @@ def test_the_margin_is_judged_by_its_error(sp_analysis, gap, error, words, cauti
     found = findings(replace(sp_analysis, comparison=table))["ranking"]
     assert words in found.detail
     assert found.caution is caution
+
+
+@pytest.mark.parametrize(
+    ("note", "doubted"),
+    [
+        (Message("loo_unreliable", "In any words."), True),
+        (Message("waic_unreliable", "LOO is unreliable."), False),
+    ],
+)
+def test_a_doubtful_score_is_known_by_its_code(sp_analysis, note, doubted):
+    table = sp_analysis.comparison.copy()
+    table.attrs["warnings"] = {"senbd": [], "hawkes": [], "nbd": [note]}
+    detail = findings(replace(sp_analysis, comparison=table))["ranking"].detail
+    assert ("only approximate for “nbd”" in detail) is doubted
+
+
+def test_advice_in_a_finding_keeps_the_commands_wording():
+    advice = Message("moves", "The nu of 'nu' moves.", "Use {it}.", it=argument("nu_drift", "walk"))
+    detail = paragraph(["First.", in_greek(advice)])
+    assert detail == "First. The ν of 'nu' moves. Use nu_drift=\"walk\"."
+    assert for_command(detail) == "First. The ν of 'nu' moves. Use --nu-drift walk."
 
 
 def test_a_close_second_gets_its_nu_quoted(sp_analysis, sp_fits):
