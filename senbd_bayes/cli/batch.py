@@ -277,7 +277,7 @@ def _print_summary(
     if errors:
         name, error = next(iter(errors.items()))
         counts = entries[name].counts
-        if isinstance(counts, DataError):  # The file has only Python's wording of it.
+        if isinstance(counts, DataError):  # A row of an earlier run has only Python's wording.
             error = text_of(counts)
         warning = Message(
             "batch_series_failed",
@@ -431,6 +431,8 @@ def guard(name: str) -> str:
 
 
 def _cell(value: object) -> str:
+    if isinstance(value, str):  # Left as it is, an error keeps the command's wording.
+        return value
     is_nan = isinstance(value, float | np.floating) and np.isnan(value)
     return "" if is_nan else str(value)
 
