@@ -22,7 +22,7 @@ from senbd_bayes.readers.times import Window
 
 _TRUTH = {"1": True, "true": True, "0": False, "false": False}
 # The code of the reader's notice of missing counts, which the model would repeat.
-_MISSING_COUNTS = "empty_counts"
+_MISSING_COUNTS = "empty_counts_in_file"
 
 
 class ModelInput(NamedTuple):

@@ -188,6 +188,12 @@ def test_lists_of_events(senbd):
     assert sb.load("dated.nc").model.counts.tolist() == [2, 0, 1, 0, 0, 1]
 
 
+def test_missing_counts_are_warned_of_once(senbd):
+    Path("in.csv").write_text("year,n\n2001,4\n2002,7\n2003,\n2004,2\n2005,1\n2006,3\n")
+    error = senbd.refuses("fit in.csv -o in.csv")
+    assert error.count("Warning") == 1 and "missing" in error
+
+
 def test_names_are_never_markup(senbd):
     Path("in.csv").write_text(
         "year,[/bold]:fire:\n" + "".join(f"{2000 + k},{k % 4}\n" for k in range(20))
