@@ -64,7 +64,8 @@ def test_a_closed_pipe_is_quiet():
 
 def test_every_flag_is_documented_and_every_named_flag_exists(senbd, monkeypatch):
     def flags(text):
-        return set(re.findall(r"(?<![\w-])--[a-zA-Z][\w-]*", text))
+        # What runs into a brace is the start of a template, and not yet a flag.
+        return set(re.findall(r"(?<![\w-])--[a-zA-Z][\w-]*(?![\w{-])", text))
 
     monkeypatch.setenv("COLUMNS", "200")
     commands = ("fit", "compare", "forecast", "report", "simulate", "batch")
