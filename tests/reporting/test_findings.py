@@ -9,10 +9,11 @@ import pandas as pd
 import pytest
 
 import senbd_bayes as sb
-from senbd_bayes.reporting.analysis import featured
-from senbd_bayes.reporting.findings import findings
-from senbd_bayes.reporting.sections.parameters import parameter_table
-from senbd_bayes.reporting.sensitivity import power_scaling
+from senbd_bayes.errors import Message, argument, for_command
+from senbd_bayes.reporting.analysis import featured, power_scaling
+from senbd_bayes.reporting.estimates import parameter_table
+from senbd_bayes.reporting.page import findings
+from senbd_bayes.reporting.parts import in_greek, paragraph
 
 
 def quantiles(fit):
@@ -56,7 +57,28 @@ def test_the_margin_is_judged_by_its_error(sp_analysis, gap, error, words, cauti
     assert found.caution is caution
 
 
-def test_a_close_rival_gets_its_nu_quoted(sp_analysis, sp_fits):
+@pytest.mark.parametrize(
+    ("note", "doubted"),
+    [
+        (Message("loo_unreliable", "In any words."), True),
+        (Message("waic_unreliable", "LOO is unreliable."), False),
+    ],
+)
+def test_a_doubtful_score_is_known_by_its_code(sp_analysis, note, doubted):
+    table = sp_analysis.comparison.copy()
+    table.attrs["warnings"] = {"senbd": [], "hawkes": [], "nbd": [note]}
+    detail = findings(replace(sp_analysis, comparison=table))["ranking"].detail
+    assert ("only approximate for “nbd”" in detail) is doubted
+
+
+def test_advice_in_a_finding_keeps_the_commands_wording():
+    advice = Message("moves", "The nu of 'nu' moves.", "Use {it}.", it=argument("nu_drift", "walk"))
+    detail = paragraph(["First.", in_greek(advice)])
+    assert detail == "First. The ν of 'nu' moves. Use nu_drift=\"walk\"."
+    assert for_command(detail) == "First. The ν of 'nu' moves. Use --nu-drift walk."
+
+
+def test_a_close_second_gets_its_nu_quoted(sp_analysis, sp_fits):
     table = sp_analysis.comparison.assign(se_diff=1000.0)
     found = findings(replace(sp_analysis, comparison=table))["excitation"]
     median = quantiles(sp_fits["hawkes"])[0]
@@ -183,9 +205,10 @@ def test_sensitivity_is_arvizs_and_needs_no_stored_terms(sp_fits):
         np.testing.assert_allclose(table[group], [expected[n] for n in table.index], rtol=1e-4)
 
 
-def test_findings_need_no_matplotlib_and_the_page_no_pymc():
+def test_the_analysis_needs_no_matplotlib_and_the_page_no_pymc():
     code = (
-        "import sys, senbd_bayes.reporting.findings; assert 'matplotlib' not in sys.modules;"
+        "import sys, senbd_bayes.reporting.analysis, senbd_bayes.cli.analysis;"
+        "assert 'matplotlib' not in sys.modules;"
         "import senbd_bayes.reporting.page;"
         "assert not {'pymc', 'matplotlib.pyplot'} & {*sys.modules}"
     )
