@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 import senbd_bayes as sb
+from senbd_bayes.models.fitting import most_likely, sample_posterior
 
 SAMPLER = {"draws": 500, "chains": 2, "cores": 1}
 MODELS = {model.title: model for model in (sb.SENBD, sb.Hawkes, sb.NBD)}
@@ -50,14 +51,14 @@ def covers_any_start(case: tuple[str, float, float, int], periods: int, number: 
 
 def _judged(model: sb.SENBD, nu: float, number: int) -> dict[str, float]:
     spec = model.spec
-    draws = spec.sample(number, SAMPLER).sampled["nu"]
+    draws = sample_posterior(spec, number, SAMPLER).sampled["nu"]
     lower, median, upper = np.quantile(draws, [0.05, 0.5, 0.95])
     return {
         "covered": lower <= nu <= upper,
         "too low": upper < nu,
         "too high": lower > nu,
         "median": median,
-        "maximum too low": float(spec.most_likely.values["nu"]) < nu,
+        "maximum too low": float(most_likely(spec).values["nu"]) < nu,
         "width": upper - lower,
     }
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 import senbd_bayes as sb
+from senbd_bayes.models.fitting import sample_posterior
 
 SAMPLER = {"draws": 300, "tune": 200, "chains": 2, "cores": 1}
 TRUTH = {"M0_typical": 2.0, "M0_sd": 0.5, "nu_typical": 0.45, "nu_sd": 0.2, "decay": 0.3}
@@ -47,7 +48,7 @@ def recovers(case: str, number: int) -> dict[str, float]:
     series, periods, changed = CASES[case]
     arguments, truth = simulate(series, periods, [periods, number], **changed)
     spec = sb.Panel(**arguments).spec
-    draws, row = spec.derive(spec.sample(number, SAMPLER).sampled), {}
+    draws, row = spec.derive(sample_posterior(spec, number, SAMPLER).sampled), {}
     for name in ("nu", "nu_typical", "nu_network", "M0", "omega", "decay", "spread"):
         if name in truth:
             lower, median, upper = np.quantile(draws[name], [0.05, 0.5, 0.95], axis=0)
@@ -58,7 +59,9 @@ def recovers(case: str, number: int) -> dict[str, float]:
     if case == "short":
         counts = arguments["counts"]
         alone = {
-            k: np.median(sb.SENBD(counts[name]).spec.sample(number, SAMPLER).sampled["nu"])
+            k: np.median(
+                sample_posterior(sb.SENBD(counts[name]).spec, number, SAMPLER).sampled["nu"]
+            )
             for k, name in enumerate(counts)
             if counts[name].any()
         }

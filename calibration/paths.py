@@ -83,7 +83,7 @@ def renewal(counts: np.ndarray, kind: str) -> Any:
 def follows(case: tuple[float, float, str], number: int) -> dict[str, float]:
     """Fit the path of nu."""
     counts, truth = outbreak(*case[:2], np.random.default_rng(number))
-    paths = _fit(renewal(counts, case[2]), number, draws=500, chains=2).draws.named["nu_t"]
+    paths = _fit(renewal(counts, case[2]), number, draws=500, chains=2).draws.derived["nu_t"]
     low, median, high = np.quantile(paths, [0.05, 0.5, 0.95], axis=0)[:, PRESAMPLE:]
     truth = truth[PRESAMPLE:]
     covered = np.mean((low <= truth) & (truth <= high))

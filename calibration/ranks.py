@@ -19,7 +19,7 @@ from scipy import stats
 import senbd_bayes as sb
 from senbd_bayes.aliases import Values
 from senbd_bayes.fits.predictive import replicates
-from senbd_bayes.fits.spec import CountSpec
+from senbd_bayes.fits.spec import CountSpec, entries
 from senbd_bayes.models.series import SeriesSpec
 from senbd_bayes.models.spec import BuiltInSpec
 from senbd_bayes.precompiled.posterior import PrecompiledPosterior
@@ -165,7 +165,7 @@ def one_data_set(case: str, number: int, wrong: bool) -> dict[str, int]:
     both = {name: np.concatenate([truth[name], draws[name][::THINNING]]) for name in truth}
     others = {f"last {name}": both[name][:, -1] for name in spec.paths}
     others["log-likelihood"] = sum(part.sum(axis=1) for part in spec.log_likelihood_blocks(both))
-    ranks = spec.entries({name: (rows[1:] < rows[0]).sum(axis=0) for name, rows in both.items()})
+    ranks = entries(spec, {name: (rows[1:] < rows[0]).sum(axis=0) for name, rows in both.items()})
     ranks |= {name: (rows[1:] < rows[0]).sum() for name, rows in others.items()}
     return {name: int(rank) for name, rank in ranks.items()}
 

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import special, stats
 
 import senbd_bayes as sb
+from senbd_bayes.models.spec import with_fixed
 
 # A simulated figure may miss by this many standard errors, and a test statistic by this p-value.
 SIGMAS = 4.5
@@ -59,10 +60,10 @@ def simulate_network(periods, baseline, branching, decay, omega, seed):
 def fit_with_draws(model, **draws):
     """A fit whose posterior is the given values, in four chains."""
     from senbd_bayes.inference.sampling import Sample
-    from senbd_bayes.models.posterior import inference_data
+    from senbd_bayes.models.fitting import inference_data
 
     count = len(next(iter(draws.values())))
     statistics = {"diverging": np.zeros((4, count // 4), dtype=bool)}
-    sampled = model.spec.with_fixed(draws, count)
+    sampled = with_fixed(model.spec, draws, count)
     settings = {"chains": 4, "tune": 500, "random_seed": 1}
     return sb.Fit(model, inference_data(model.spec, Sample(sampled, statistics, settings)))

@@ -33,8 +33,10 @@ from senbd_bayes.errors import (
 from senbd_bayes.evaluation.comparison import criteria_doubts
 from senbd_bayes.evaluation.criteria import waic_and_loo
 from senbd_bayes.fits.fit import Fit
+from senbd_bayes.fits.spec import entries
 from senbd_bayes.inference.sampling import Sample, checked_options, progress_bar
-from senbd_bayes.models.posterior import sampled_groups
+from senbd_bayes.models.estimate import information_criteria
+from senbd_bayes.models.fitting import sample_posterior, sampled_groups
 from senbd_bayes.models.series import SENBD, SeriesModel
 from senbd_bayes.verdict.excitation import excitation
 
@@ -271,7 +273,7 @@ def _fit(job: Job) -> Row:
     with _FILTER_LOCK, collect_notices() as notices:
         model = job.model(job.counts, **job.options)
     # `model.sample` would issue warnings, and catching those is not safe among threads.
-    sample = model.spec.sample(seed, {**job.sampler, "cores": 1})
+    sample = sample_posterior(model.spec, seed, {**job.sampler, "cores": 1})
     with _FILTER_LOCK:
         return _summarise(model, sample, seed, notices, job.excitation)
 
@@ -282,9 +284,9 @@ def _summarise(
     """Return the row of a fitted series; `notices` are the warnings about its data."""
     spec = model.spec
     fit = Fit(model, xr.DataTree.from_dict(sampled_groups(spec, sample)))
-    draws, criteria, diagnostics = fit.draws, spec.criteria(), fit.diagnostics
-    named = draws.named | {"nu": draws.nu}
-    medians = spec.entries({name: np.median(rows, axis=0) for name, rows in named.items()})
+    draws, criteria, diagnostics = fit.draws, information_criteria(spec), fit.diagnostics
+    named = draws.derived | {"nu": draws.nu}
+    medians = entries(spec, {name: np.median(rows, axis=0) for name, rows in named.items()})
     if spec.kernel and spec.requested_history != "empty":
         # Each series has its own history, and all rows the same columns, with this one last.
         medians["past"] = medians.pop("past", spec.past.settled)

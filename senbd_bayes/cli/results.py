@@ -17,6 +17,7 @@ from senbd_bayes.errors import for_command, joined
 from senbd_bayes.evaluation.checks import Check
 from senbd_bayes.evaluation.forecast_result import Forecast
 from senbd_bayes.fits.fit import Fit
+from senbd_bayes.fits.spec import entries
 from senbd_bayes.models.model import Model
 from senbd_bayes.reporting.analysis import array_entries, check_notes, has_branching, mode_of
 from senbd_bayes.verdict.excitation import HEADLINES, Excitation
@@ -50,7 +51,7 @@ def of_data(model: Model) -> Json:
         "end": format_period(counts.index[-1]),
         "missing": counts.isna().to_numpy().sum(),
         "history": model.spec.history_name,
-        "description": model.spec.data_line,
+        "description": str(model.spec.data),
     }
 
 
@@ -60,11 +61,11 @@ def of_posterior(fit: Fit, checked: Check | None) -> Json:
     result: Json = {
         "model": fit.model.title,
         "nu": dict(zip(_QUANTILES, nu, strict=True)),
-        "nu_moves": "nu_t" in fit.draws.named,
+        "nu_moves": "nu_t" in fit.draws.derived,
         "nu_name": fit.draws.spec.nu_name,
         "prob_steady": fit.prob_steady,
         "steadiness_caveat": fit.draws.steadiness_caveat,
-        "meaning": fit.draws.spec.interpret(fit.draws.named),
+        "meaning": fit.draws.spec.interpret(fit.draws.derived),
         "diagnostics": fit.diagnostics._asdict() | {"problems": fit.diagnostics.problems},
         "check": None if checked is None else _of_check(checked),
     }
@@ -97,11 +98,11 @@ def of_parameters(fit: Fit) -> Json:
     best, summary, spec = mode_of(fit), fit.summary(), fit.draws.spec
     parameters: dict[str, Json] = {name: {} for name in summary.index}
     varying = {
-        name: rows for name, rows in fit.draws.named.items() if name in fit.idata["posterior"]
+        name: rows for name, rows in fit.draws.derived.items() if name in fit.idata["posterior"]
     }
     for key, level in _QUANTILES.items():
         values = {name: np.quantile(rows, level, axis=0) for name, rows in varying.items()}
-        for name, value in spec.entries(values).items():
+        for name, value in entries(spec, values).items():
             parameters[name][key] = value
     modes = best.params.to_dict() if best else {}
     for name, row in summary[["mean", "sd", "r_hat", "ess_bulk", "ess_tail"]].iterrows():

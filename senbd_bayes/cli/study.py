@@ -499,7 +499,7 @@ def _covariate_names(specs: Sequence[BuiltInCountSpec]) -> dict[str, list[str]]:
     """Return the columns that any model needs as its `covariates`, or its `nu_covariates`."""
     found: dict[str, list[str]] = {}
     for spec in specs:
-        for predictor in spec.courses:
+        for predictor in spec.predictors:
             for name in predictor.terms.covariate_names:
                 names = found.setdefault(predictor.named("covariates"), [])
                 if name not in names:

@@ -85,6 +85,11 @@ class CountData:
         return np.flatnonzero(self.is_scored.any(axis=0))
 
     @property
+    def terms_index(self) -> pd.Index:
+        """A label for each term of the likelihood: the periods in which any series is scored."""
+        return self.index[self.scored]
+
+    @property
     def given(self) -> np.ndarray:
         """The counts that simulated replicates hold fixed; NaN for those that they draw."""
         return np.where(self.is_scored, np.nan, self.fed)

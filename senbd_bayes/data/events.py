@@ -17,6 +17,7 @@ import xarray as xr
 from senbd_bayes.aliases import Json
 from senbd_bayes.data.binning import as_events, as_sizes, read_edge
 from senbd_bayes.data.containers import to_pandas
+from senbd_bayes.data.counts import time_coordinate
 from senbd_bayes.data.storage import decode_index, encode_index
 from senbd_bayes.data.time_index import format_period
 from senbd_bayes.errors import DataError, Message, check_choice, listing, notify
@@ -72,6 +73,21 @@ class EventData:
     sizes: np.ndarray
     window: pd.Index
     unit: str | None
+
+    @property
+    def subject(self) -> str:
+        """The number of events, in words."""
+        return f"{self.total:,} events"
+
+    @property
+    def terms_index(self) -> pd.Index:
+        """A label for each term of the likelihood: the times of the clusters."""
+        return self.times
+
+    def observed_data(self) -> xr.Dataset:
+        """Return the number of events at each time, as ArviZ's group of that name."""
+        sizes = "time", self.sizes.astype(np.int64)
+        return xr.Dataset({"counts": sizes}, time_coordinate(self.times))
 
     @cached_property
     def elapsed(self) -> np.ndarray:

@@ -113,7 +113,7 @@ class _Conditioned(_VectorLoop):
 
 
 class Path:
-    """A latent process over some periods. A walk and a smooth path differ in data alone, and share code."""
+    """A latent process over some periods. A walk and a smooth path share one graph."""
 
     def __init__(self, latent: LatentProcess, periods: int) -> None:
         t, self._latent = np.arange(periods), latent

@@ -44,8 +44,8 @@ class SelfExcitingRV(CountsRV):
     """Independent series, with time last.
 
     Its parameters are M0, nu, the dispersion, the kernel's shape, the past, the mask of missing
-    counts, the counts of the presample (NaN if missing), and a *clock*: a vector that only gives the
-    number of periods.
+    counts, the counts of the presample (NaN if missing), and a *clock*: a vector that only gives
+    the number of periods.
     """
 
     def _conditions(
@@ -172,7 +172,7 @@ class SelfExciting(pm.distributions.Discrete):
     --------
     >>> with pm.Model():
     ...     M0, nu = pm.LogNormal("M0", 2, 1), pm.HalfNormal("nu", 1)
-    ...     SelfExciting("counts", M0=M0, nu=nu, decay=0.5, omega=2.0, observed=[3, 5, 9, 4, 6])
+    ...     counts = SelfExciting("counts", M0, nu, decay=0.5, omega=2.0, observed=[3, 5, 9, 4, 6])
     """
 
     rv_type = SelfExcitingRV
@@ -185,8 +185,9 @@ class SelfExciting(pm.distributions.Discrete):
         **kwargs: Any,
     ) -> TensorVariable:
         """Add the counts to the model in context."""
-        has_labels = isinstance(observed, xr.DataArray) and observed.ndim < 3
-        labelled = observed.to_pandas() if has_labels else observed
+        labelled = observed
+        if isinstance(observed, xr.DataArray) and observed.ndim < 3:
+            labelled = observed.to_pandas()
         _check_time_is_last(labelled, kwargs.get("dims"))
         start = observed
         if observed is not None and not isinstance(observed, pt.TensorVariable):
@@ -343,7 +344,7 @@ def _without_gaps(observed: TableLike) -> tuple[np.ndarray, np.ndarray]:
     return values.astype(np.int64), unknown
 
 
-def _check_time_is_last(observed: TableLike | None, dims: object) -> None:
+def _check_time_is_last(observed: TableLike | TensorVariable, dims: object) -> None:
     """Refuse a table with a row for each period, which the recursion would run across."""
     names = list(dims) if isinstance(dims, tuple | list) else []
     fault = _sign_of_periods_in_rows(observed)
@@ -361,7 +362,7 @@ def _check_time_is_last(observed: TableLike | None, dims: object) -> None:
         )
 
 
-def _sign_of_periods_in_rows(observed: TableLike | TensorVariable | None) -> str | None:
+def _sign_of_periods_in_rows(observed: TableLike | TensorVariable) -> str | None:
     shape = observed.type.shape if isinstance(observed, pt.TensorVariable) else np.shape(observed)
     if len(shape) != 2:
         return None

@@ -18,7 +18,7 @@ from senbd_bayes.fits.draws import NEEDS_COUNTS, median_and_interval
 from senbd_bayes.fits.fit import Fit
 from senbd_bayes.fits.spec import CountSpec
 from senbd_bayes.inference.sampling import progress_bar
-from senbd_bayes.models.events import EventDefinition
+from senbd_bayes.models.events import EventSpec
 from senbd_bayes.models.model import Model
 
 
@@ -138,7 +138,7 @@ class Backtest:
 def _count_spec_of(model: object) -> CountSpec:
     """Return the specification of a model or a fit, or raise unless it is one of counts."""
     spec = model.draws.spec if isinstance(model, Fit) else getattr(model, "spec", None)
-    if isinstance(spec, EventDefinition):
+    if isinstance(spec, EventSpec):
         raise ValueError(NEEDS_COUNTS)
     if not isinstance(spec, CountSpec):
         raise ValueError(
@@ -196,7 +196,7 @@ def log_scores(process: BatchedProcess, means: np.ndarray, observed: np.ndarray)
     `means` is on (path, series, period). Unlike a share of simulated counts, this stays finite for
     an outcome that no path reached.
     """
-    terms = process.score(means.copy(), observed, ~np.isnan(observed))
+    terms = process.log_likelihood(means.copy(), observed, ~np.isnan(observed))
     return np.log(len(means)) - np.logaddexp.reduce(terms, axis=0)
 
 

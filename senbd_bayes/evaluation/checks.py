@@ -19,8 +19,8 @@ import xarray as xr
 from senbd_bayes.aliases import Seed, Values
 from senbd_bayes.core.arguments import check_count
 from senbd_bayes.core.events import cluster_rate
-from senbd_bayes.core.families import FAMILIES
-from senbd_bayes.core.kernels import KERNELS
+from senbd_bayes.core.families import MOVING_SHAPE
+from senbd_bayes.core.kernels import EXPONENTIAL
 from senbd_bayes.core.simulation import EXPLOSION_LIMIT
 from senbd_bayes.core.threads import available_cores
 from senbd_bayes.data.counts import CountData, Start
@@ -31,9 +31,9 @@ from senbd_bayes.fits.fit import Fit, draws_of
 from senbd_bayes.fits.spec import Background, CountSpec, rows_in
 from senbd_bayes.inference.parameters import Parameter, prior_data
 from senbd_bayes.inference.sampling import progress_bar
-from senbd_bayes.models.events import EventDefinition
+from senbd_bayes.models.events import EventSpec
 from senbd_bayes.precompiled.likelihood import make_table
-from senbd_bayes.precompiled.posterior import PrecompiledPosterior, find_maximum
+from senbd_bayes.precompiled.posterior import ConstantModel, PrecompiledPosterior
 
 # A statistic fails if it lies in either tail of this probability.
 TAIL = 0.025
@@ -142,7 +142,7 @@ def check(
         replicates = _default_replicates(draws)
     replicates = check_count("replicates", replicates, minimum=_MIN_REPLICATES)
     rng = np.random.default_rng(random_seed)
-    if isinstance(draws.spec, EventDefinition):
+    if isinstance(draws.spec, EventSpec):
         return _check_events(draws.spec, draws, replicates, rng)
     label = f"Checking {fit.model.title}" if progressbar else None
     result = _check_counts(draws, replicates, rng, label)
@@ -204,7 +204,7 @@ class Check:
 
 
 def _default_replicates(draws: Draws) -> int:
-    if isinstance(draws.spec, EventDefinition):
+    if isinstance(draws.spec, EventSpec):
         return _DEFAULT_REPLICATES
     affordable = _DEFAULT_REFITS // len(draws.count_spec.data.series)
     return int(np.clip(affordable, _MIN_DEFAULT_REPLICATES, _DEFAULT_REPLICATES))
@@ -349,16 +349,9 @@ class _SeriesStatistics:
         known = scored[~np.isnan(scored)]
         if not known.any():
             return [0.0, 0.0, 0.0, 0.0, float(known.size)]
-        likelihood = PrecompiledPosterior(
-            FAMILIES["moving_shape"],
-            KERNELS["exponential"],
-            table,
-            self._parameters,
-            self._scales,
-            sampling=False,
-            start=self._start,
-        )
-        best = find_maximum(likelihood, shapes=(0.2, 0.85)).values
+        model = ConstantModel(MOVING_SHAPE, EXPONENTIAL, table, self._scales, self._start)
+        # The only prior is flat, so the mode is the maximum of the likelihood within its range.
+        best = PrecompiledPosterior(model, self._parameters, "mode").maximum((0.2, 0.85)).values
         acf1 = _lag_one_correlation(np.nan_to_num(scored - known.mean()))
         return [float(best["nu"]), float(best["omega"]), acf1, known.max(), (known == 0).sum()]
 
@@ -472,7 +465,7 @@ def _tally_sentence(wording: _Wording, judged: pd.DataFrame, failed: int, allowe
 
 
 def _check_events(
-    spec: EventDefinition, draws: Draws, replicates: int, rng: np.random.Generator
+    spec: EventSpec, draws: Draws, replicates: int, rng: np.random.Generator
 ) -> Check:
     """Judge the statistics of the rescaled times against their distributions under the model."""
     from scipy.special import kolmogi
@@ -510,7 +503,7 @@ def _check_events(
     return Check(table, labelled, exploded=0, rescaled=rescaled)
 
 
-def _rescale(spec: EventDefinition, draws: Draws) -> pd.DataFrame:
+def _rescale(spec: EventSpec, draws: Draws) -> pd.DataFrame:
     """Return `Check.rescaled`: the times on a clock that counts the arrivals expected so far."""
     data = spec.data
     times = np.append(data.elapsed, data.duration)

@@ -11,11 +11,17 @@ from arviz_stats.utils import ELPDData
 
 from senbd_bayes.aliases import Seed, TableLike
 from senbd_bayes.core.threads import one_blas_thread
+from senbd_bayes.data.counts import CountData
+from senbd_bayes.data.events import EventData
+from senbd_bayes.data.time_index import format_period
 from senbd_bayes.errors import DataError, Message, ReliabilityWarning, argument, joined, listing
 from senbd_bayes.evaluation import refits
 from senbd_bayes.evaluation.criteria import MAX_TERM_VARIANCE, WaicAndLoo, waic_and_loo
 from senbd_bayes.fits.fit import Fit, draws_of
-from senbd_bayes.fits.spec import Criteria
+from senbd_bayes.fits.own import unfiltered_path
+from senbd_bayes.fits.spec import ModelSpec
+from senbd_bayes.models.estimate import Criteria, information_criteria
+from senbd_bayes.models.events import EventSpec
 from senbd_bayes.models.series import NBD, SENBD, Hawkes, SeriesModel
 
 _CONTRASTS = ["elpd_diff", "se_diff", "weight"]
@@ -79,10 +85,10 @@ def compare(
     ranking: dict[str, ELPDData] = {}
     for name, fit in fits.items():
         spec = fit.draws.spec
-        if path := spec.unfiltered_path(fit.idata):
+        if path := unfiltered_path(spec, fit.idata):
             figures[name], notes[name] = {}, [_not_ranked(path)]
             continue
-        scores, criteria = waic_and_loo(fit.draws), spec.criteria()
+        scores, criteria = waic_and_loo(fit.draws), information_criteria(spec)
         held_out = None
         if lfo:
             held_out = refits.lfo(
@@ -156,7 +162,8 @@ def why_unranked(fits: Mapping[str, Fit]) -> str:
     specs = {name: draws_of(fit).spec for name, fit in fits.items()}
     first, *others = specs
     for other in others:
-        if reason := specs[first].difference_from(specs[other]):
+        reason = difference_between(specs[first].data, specs[other].data)
+        if reason:
             raise DataError(
                 Message(
                     "fits_of_different_data",
@@ -167,7 +174,8 @@ def why_unranked(fits: Mapping[str, Fit]) -> str:
                 )
             )
     for other in others:
-        if reason := specs[first].mismatch_with(specs[other]):
+        reason = _other_reading_of_ties(specs[first], specs[other])
+        if reason:
             return Message(
                 "fits_not_comparable",
                 "{first!r} and {other!r} cannot be compared: {reason}.",
@@ -176,6 +184,66 @@ def why_unranked(fits: Mapping[str, Fit]) -> str:
                 reason=reason,
             )
     return ""
+
+
+def difference_between(mine: CountData | EventData, theirs: CountData | EventData) -> str | None:
+    """Say how two models' data differ, and what to do; None if they are the same."""
+    if isinstance(mine, CountData) and isinstance(theirs, CountData):
+        return _difference_of_counts(mine, theirs)
+    if isinstance(mine, EventData) and isinstance(theirs, EventData):
+        return _difference_of_events(mine, theirs)
+    kind = "counts" if isinstance(mine, CountData) else "event times"
+    return f"only one is a model of {kind}. Compare each with models of its own kind"
+
+
+def matching_series(names: pd.Index, wanted: pd.Index) -> np.ndarray:
+    """Return the position among `names` of each wanted series.
+
+    They are paired by name if both have the same names, and otherwise in order.
+    """
+    return names.get_indexer(wanted) if set(names) == set(wanted) else np.arange(len(wanted))
+
+
+def _difference_of_counts(mine: CountData, theirs: CountData) -> str | None:
+    if theirs.values.shape != mine.values.shape or not theirs.index.equals(mine.index):
+        return "their periods or series differ. Fit both to the same counts"
+    rows = matching_series(theirs.series, mine.series)
+    differs = np.nan_to_num(theirs.values[rows], nan=-1) != np.nan_to_num(mine.values, nan=-1)
+    if differs.any():
+        period = format_period(mine.index[differs.any(axis=0).argmax()])
+        return f"their counts first differ at {period}. Fit both to the same counts"
+    if not np.array_equal(theirs.is_scored[rows], mine.is_scored):
+        return (
+            "they score different periods. Give both the same presample, and mark periods with no "
+            "exposure as missing"
+        )
+    return None
+
+
+def _difference_of_events(mine: EventData, theirs: EventData) -> str | None:
+    if not (mine.times.equals(theirs.times) and np.array_equal(mine.sizes, theirs.sizes)):
+        return "their events differ. Fit both to the same times and sizes"
+    if not mine.window.equals(theirs.window):
+        return "their windows differ. Give both the same start and end"
+    if mine.unit != theirs.unit:
+        return f"one has time in {mine.unit} and one in {theirs.unit}. Give both the same unit"
+    return None
+
+
+def _other_reading_of_ties(mine: ModelSpec, theirs: ModelSpec) -> str | None:
+    """Say if two models of the same events score those at one time in different ways."""
+    if not (isinstance(mine, EventSpec) and isinstance(theirs, EventSpec)):
+        return None
+    shared = mine.data.sizes > 1
+    if mine.clustered == theirs.clustered or not shared.any():
+        return None
+    times = "time" if shared.sum() == 1 else "times"
+    return (
+        f"several events fall at {format_period(mine.data.times[shared.argmax()])} "
+        f"({shared.sum():,} such {times} in all), through ties or sizes. SE-NBD scores them as one "
+        "cluster and Hawkes as separate events, so their densities are in different units. Judge "
+        "each with check, or compare models of the counts from bin_events"
+    )
 
 
 def criteria_doubts(

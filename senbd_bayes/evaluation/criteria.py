@@ -19,14 +19,15 @@ from arviz_stats.utils import ELPDData, ELPDDataLOO
 
 from senbd_bayes.aliases import Values
 from senbd_bayes.backend.jit import compiled
-from senbd_bayes.core.events import FADED, kept_and_lost
 from senbd_bayes.core.path_filter import PathFilter
 from senbd_bayes.core.threads import in_parts
+from senbd_bayes.core.vector_math import FADED, kept_and_lost
 from senbd_bayes.data.counts import time_coordinate
 from senbd_bayes.errors import Message
 from senbd_bayes.fits.draws import Draws, can_hold_terms
 from senbd_bayes.fits.fit import Fit, draws_of
-from senbd_bayes.fits.spec import CountSpec, rows_in
+from senbd_bayes.fits.spec import CountSpec, batched_process, final_states, rows_in
+from senbd_bayes.models.counts import BuiltInCountSpec
 
 # WAIC is unreliable where a term's variance is above this (Vehtari, Gelman and Gabry, 2017).
 MAX_TERM_VARIANCE = 0.4
@@ -153,7 +154,7 @@ def _totals(draws: Draws, elpd_i: np.ndarray, p_i: np.ndarray) -> _Totals:
 
 
 def _by_period(draws: Draws, values: np.ndarray) -> xr.DataArray:
-    return xr.DataArray(values, time_coordinate(draws.spec.terms_index), ["time"])
+    return xr.DataArray(values, time_coordinate(draws.spec.data.terms_index), ["time"])
 
 
 # The terms of the likelihood
@@ -165,7 +166,7 @@ def _draws_to_score(draws: Draws) -> Draws:
     if not draws.spec.paths or step < 2:
         return draws
     idata = draws.idata.isel(draw=slice(None, None, step))
-    return Draws(draws.spec, idata, draws.spec.sampled(idata))
+    return Draws(draws.spec, idata, draws.spec.read_sampled(idata))
 
 
 def term_blocks(draws: Draws) -> Iterator[np.ndarray]:
@@ -189,21 +190,21 @@ def _filtered_term_blocks(spec: CountSpec, sampled: Values) -> Iterator[np.ndarr
         if latent.centred
     }
     path_filter = PathFilter(latents, starts)
-    history = None
+    states = None
     step = max(_VALUES_A_STRETCH // (rows * series), 8)
     for start in range(0, length, step):
         periods = slice(start, start + step)
-        process = spec.dynamics(spec.process_params(without_paths, periods))
-        if history is None:
-            history = process.empty_history(rows, series)
+        process = batched_process(spec, spec.process_params(without_paths, periods))
+        if states is None:
+            states = process.initial_states(rows, series)
         scored = data.is_scored[:, periods]
-        terms = path_filter.terms(process, history, data.fed[:, periods], scored)
+        terms = path_filter.terms(process, states, data.fed[:, periods], scored)
         if scored.any():
             yield terms[:, scored.any(axis=0)]
 
 
 def later_terms(
-    window: CountSpec, sampled: Values, whole: CountSpec, rng: np.random.Generator
+    window: BuiltInCountSpec, sampled: Values, whole: BuiltInCountSpec, rng: np.random.Generator
 ) -> np.ndarray:
     """Score the periods of `whole` that follow a `window`, with the window's draws.
 
@@ -219,7 +220,7 @@ def later_terms(
 
 
 def _later_terms_of_batch(
-    window: CountSpec, sampled: Values, whole: CountSpec, rng: np.random.Generator
+    window: BuiltInCountSpec, sampled: Values, whole: BuiltInCountSpec, rng: np.random.Generator
 ) -> np.ndarray:
     stop = len(window.data.index)
     counts, scored = whole.data.fed[:, stop:], whole.data.is_scored[:, stop:]
@@ -227,13 +228,13 @@ def _later_terms_of_batch(
     future = window.future_values_of(whole, horizon)
     future |= dict.fromkeys(window.paths, np.zeros((1, horizon)))
     params = window.process_params_ahead(sampled, future, horizon, rng)
-    process = window.dynamics(params, horizon)
-    history = window.history(sampled, horizon)
+    process = batched_process(window, params, horizon)
+    states = final_states(window, sampled, horizon)
     if not window.paths:
-        return process.score(process.means(history, counts), counts, scored).sum(axis=1)
+        return process.log_likelihood(process.means(states, counts), counts, scored).sum(axis=1)
     latents = window.latent_processes(sampled)
     ends = {name: latent.last_state(sampled[name]) for name, latent in latents.items()}
-    return PathFilter(latents, ends).terms(process, history, counts, scored)
+    return PathFilter(latents, ends).terms(process, states, counts, scored)
 
 
 # Summaries of each term over the draws
@@ -257,7 +258,7 @@ def term_moments(terms: np.ndarray) -> TermMoments:
     terms = np.ascontiguousarray(terms, dtype=float)
     draws, count = terms.shape
     sums = np.empty((6, count))
-    in_parts(lambda a, b: _fill_sums(terms, a, b, sums), count, _TERMS_A_PART, terms.size)
+    in_parts(lambda a, b: _fill_sums(terms, a, b, sums), count, terms.size, _TERMS_A_PART)
     low, top, mean, squares, likelihoods, weights = sums
     with np.errstate(invalid="ignore", divide="ignore"):
         top = np.where(np.isnan(mean), np.nan, top)

@@ -10,24 +10,23 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from senbd_bayes.aliases import Seed, TableLike, Values
+from senbd_bayes.aliases import Options, Seed, TableLike, Values
 from senbd_bayes.core.arguments import check_count
 from senbd_bayes.core.batched import BatchedProcess
 from senbd_bayes.core.events import count_ahead
-from senbd_bayes.core.parameters import spectral_radius
 from senbd_bayes.core.simulation import EXPLOSION_LIMIT, Paths, check_size, simulate_paths
-from senbd_bayes.core.steady_state import network_ratio
+from senbd_bayes.core.steady_state import network_ratio, spectral_radius
 from senbd_bayes.data.counts import CountData, time_coordinate
 from senbd_bayes.data.exposure import future_pool
 from senbd_bayes.data.time_index import format_period, future_index
 from senbd_bayes.errors import DataError, Message, ReliabilityWarning, listing, text_of
-from senbd_bayes.evaluation.comparison import check_same_data, compare
+from senbd_bayes.evaluation.comparison import check_same_data, compare, matching_series
 from senbd_bayes.evaluation.forecast_result import Forecast, explosion_note
 from senbd_bayes.fits.draws import Draws
 from senbd_bayes.fits.fit import Fit, draws_of
 from senbd_bayes.fits.own import OwnSpec
-from senbd_bayes.fits.spec import CountSpec, ModelSpec
-from senbd_bayes.models.events import EventDefinition
+from senbd_bayes.fits.spec import CountSpec, ModelSpec, batched_process, final_states
+from senbd_bayes.models.events import EventSpec
 
 # A number of periods; for event times, the length of a window.
 type Horizon = float | str | datetime.timedelta | np.timedelta64
@@ -127,7 +126,7 @@ def forecast(
 def _forecast_one(
     draws: Draws, horizon: Horizon, inputs: _Inputs, rng: np.random.Generator
 ) -> Forecast:
-    if isinstance(draws.spec, EventDefinition):
+    if isinstance(draws.spec, EventSpec):
         return _forecast_events(draws.spec, draws, horizon, inputs, rng)
     return _forecast_counts(draws, horizon, inputs, rng)
 
@@ -183,7 +182,7 @@ def _forecast_counts(
     future = spec.future_values(index, inputs)
     process, paths = continue_paths(spec, draws.sampled, future, len(index), rng, ceiling)
 
-    nu_moves = "nu_t" in draws.named
+    nu_moves = "nu_t" in draws.derived
     if nu_moves:
         unsteady = _ever_unsteady(process, len(paths.counts), len(data.series))
     else:
@@ -200,7 +199,7 @@ def _forecast_counts(
 def continue_paths(
     spec: CountSpec,
     sampled: Values,
-    future: Mapping[str, object],
+    future: Options,
     horizon: int,
     rng: np.random.Generator,
     ceiling: float | np.ndarray = np.inf,
@@ -211,10 +210,10 @@ def continue_paths(
     `ceiling` caps the counts on (series, period). Returns the process that ran, and its paths.
     """
     params = spec.process_params_ahead(sampled, future, horizon, rng)
-    process = spec.dynamics(params, horizon)
+    process = batched_process(spec, params, horizon)
     unknown = np.full((len(spec.data.series), horizon), np.nan)
-    history = spec.history(sampled, horizon)
-    paths = simulate_paths(process, history, unknown, rng, keep_means=True, ceiling=ceiling)
+    states = final_states(spec, sampled, horizon)
+    paths = simulate_paths(process, states, unknown, rng, keep_means=True, ceiling=ceiling)
     return process, paths
 
 
@@ -280,7 +279,7 @@ def _branching_ratio(own: np.ndarray, edges: np.ndarray, strengths: np.ndarray) 
 
 
 def _forecast_events(
-    spec: EventDefinition, draws: Draws, window: Horizon, inputs: _Inputs, rng: np.random.Generator
+    spec: EventSpec, draws: Draws, window: Horizon, inputs: _Inputs, rng: np.random.Generator
 ) -> Forecast:
     """Count the events of one window after the end, beside those of as long windows before it.
 
@@ -361,8 +360,8 @@ def _forecast_mixture(
         mixed.drop_dims(first.paths.dims[2:]),
         at_risk=first.at_risk,
         limit=min(own.limit for own in models.values()),
-        nu_moves=any("nu_t" in own.named for own in draws.values()),
-        of_event_times=any(isinstance(own.spec, EventDefinition) for own in draws.values()),
+        nu_moves=any("nu_t" in own.derived for own in draws.values()),
+        of_event_times=any(isinstance(own.spec, EventSpec) for own in draws.values()),
     )
     return replace(result, weights=shares, models=models)
 
@@ -534,11 +533,3 @@ def _labelled_alike(models: Mapping[str, Forecast]) -> dict[str, xr.Dataset]:
         coords |= {str(dim): first.paths[dim] for dim in first.paths.dims[2:]}
         parts[name] = xr.Dataset({"counts": (first.paths.dims, counts)}, coords).assign(own.flags)
     return parts
-
-
-def matching_series(names: pd.Index, wanted: pd.Index) -> np.ndarray:
-    """Return the position among `names` of each wanted series, as `compare` pairs them.
-
-    That is by name if both have the same names, and otherwise in order.
-    """
-    return names.get_indexer(wanted) if set(names) == set(wanted) else np.arange(len(wanted))

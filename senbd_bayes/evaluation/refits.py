@@ -18,8 +18,15 @@ from senbd_bayes.evaluation.criteria import later_terms
 from senbd_bayes.fits.draws import log_likelihood_group, numbered, per_draw
 from senbd_bayes.fits.fit import Fit, draws_of
 from senbd_bayes.fits.spec import CountSpec
-from senbd_bayes.inference.diagnostics import MAX_DIVERGENT_SHARE, chains_disagree
-from senbd_bayes.inference.sampling import Sample, checked_options, progress_bar
+from senbd_bayes.inference.sampling import (
+    MAX_DIVERGENT_SHARE,
+    Sample,
+    chains_disagree,
+    checked_options,
+    progress_bar,
+)
+from senbd_bayes.models.counts import BuiltInCountSpec
+from senbd_bayes.models.fitting import sample_posterior
 
 _MIN_OBSERVATIONS = Phrase("min_observations", "--min-observations")
 
@@ -60,7 +67,7 @@ def lfo(
     """
     draws = draws_of(fit)
     spec = draws.count_spec
-    scored = spec.terms_index
+    scored = spec.data.terms_index
     chains, length = draws.shape
     tune = int(fit.idata["posterior"].attrs.get("tune", 500))
     seed = integer_seed(draws.seed if random_seed is None else random_seed)
@@ -116,7 +123,7 @@ def check_min_observations(spec: CountSpec, min_observations: int) -> int:
 class Refit(NamedTuple):
     """A model of the first periods alone, and its posterior draws."""
 
-    window: CountSpec
+    window: BuiltInCountSpec
     sample: Sample
 
     @property
@@ -141,7 +148,7 @@ class Refitter:
     """Fits one model again to its first periods, and counts the runs that sampled badly."""
 
     def __init__(self, spec: CountSpec, seed: int, options: Mapping[str, object]) -> None:
-        if spec.no_refit:
+        if spec.no_refit or not isinstance(spec, BuiltInCountSpec):
             raise ValueError(
                 Message(
                     "refits_impossible",
@@ -159,7 +166,7 @@ class Refitter:
     def __call__(self, stop: int) -> Refit:
         """Sample the periods before `stop`; neither priors nor seed depend on any others."""
         window = self.spec.window(stop)
-        refit = Refit(window, window.sample(child_seed(self.seed, stop), self._options))
+        refit = Refit(window, sample_posterior(window, child_seed(self.seed, stop), self._options))
         self.runs += 1
         if refit.is_doubtful:
             self.doubtful += 1

@@ -16,7 +16,7 @@ from senbd_bayes.errors import Message
 from senbd_bayes.fits import predictive, saving
 from senbd_bayes.fits.draws import Draws, as_rows, median_and_interval, with_sample_dims
 from senbd_bayes.fits.spec import FittedModel
-from senbd_bayes.inference.diagnostics import Diagnostics
+from senbd_bayes.inference.sampling import Diagnostics
 
 if TYPE_CHECKING:
     import pymc as pm

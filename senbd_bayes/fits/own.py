@@ -20,7 +20,7 @@ from senbd_bayes.data.exposure import aligned, check_future
 from senbd_bayes.errors import DataError, Message
 from senbd_bayes.fits.draws import as_rows
 from senbd_bayes.fits.saving import restored_counts, saved_counts
-from senbd_bayes.fits.spec import EMPTY_HISTORY, Background, count_log_likelihood
+from senbd_bayes.fits.spec import EMPTY_HISTORY, Background, ModelSpec, count_log_likelihood
 from senbd_bayes.inference.parameters import Parameter
 
 if TYPE_CHECKING:
@@ -136,14 +136,15 @@ class OwnSpec:
     def derive(self, sampled: Values) -> Values:
         """Return the listed variables, after the block's nu in the last period."""
         params, size = self.process_params(sampled, slice(None)), len(self.data.series)
-        last = np.broadcast_to(params.nu[..., -1], (len(params.nu), size))
+        nu = np.asarray(params.nu)
+        last = np.broadcast_to(nu[..., -1], (len(nu), size))
         derived = {"nu": last.max(axis=1)}
         if self.edges.size:
             matrices = last[..., None] * np.eye(size)
             matrices[:, self.edges[0], self.edges[1]] += params.strengths
             derived["nu"] = spectral_radius(matrices)
         if "nu" in self.moving:
-            derived["nu_t"] = np.median(params.nu, axis=1)
+            derived["nu_t"] = np.median(nu, axis=1)
         return derived | {name: sampled[name] for name in self.variables}
 
     def nu_now(self, derived: Values) -> np.ndarray:
@@ -153,20 +154,6 @@ class OwnSpec:
     def log_likelihood_blocks(self, sampled: Values) -> Iterator[np.ndarray]:
         """Yield the scored periods' terms."""
         return count_log_likelihood(self, sampled)
-
-    def unfiltered_path(self, idata: xr.DataTree) -> str | None:
-        """Name a free variable that follows the counts as a path does, and that no filter knows.
-
-        That is any with a value for at least every second period.
-        """
-        series, periods = self.data.values.shape
-        if not self.moving:
-            return None
-        for name in self.free_variables:
-            lengths = idata["posterior"][name].shape[2:] if name in idata["posterior"] else ()
-            if any(periods <= 2 * length and length != series for length in lengths):
-                return name
-        return None
 
     # ---- The process
 
@@ -196,7 +183,8 @@ class OwnSpec:
                 Message(
                     "own_model_has_no_argument",
                     "A fit of your own model has no {name}.",
-                    'Give what it does to the block\'s inputs instead, as in future={{"M0": next_baselines}}.',
+                    "Give what it does to the block's inputs instead, as in "
+                    'future={{"M0": next_baselines}}.',
                     name=others[0],
                 )
             )
@@ -269,6 +257,22 @@ class OwnSpec:
         fields |= {"family": self.family.name, "kernel": self.kernel.name}
         fields |= {key: getattr(self, name) for name, key in _PLAIN.items()}
         return fields | {"history": self.history_name, "edges": self.edges.tolist()}, arrays
+
+
+def unfiltered_path(spec: ModelSpec, idata: xr.DataTree) -> str | None:
+    """Name a variable of an analyst's model that follows the counts as a latent path does.
+
+    That is any free one with a value for at least every second period. No filter knows how it
+    moves, so its terms of the likelihood have seen the counts that they predict.
+    """
+    if not (isinstance(spec, OwnSpec) and spec.moving):
+        return None
+    series, periods = spec.data.values.shape
+    for name in spec.free_variables:
+        lengths = idata["posterior"][name].shape[2:] if name in idata["posterior"] else ()
+        if any(periods <= 2 * length and length != series for length in lengths):
+            return name
+    return None
 
 
 def _checked_future(

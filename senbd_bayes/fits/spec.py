@@ -101,7 +101,7 @@ class ModelSpec(Protocol):
 
 
 class Background(NamedTuple):
-    """What a model takes as given in each series' baseline, for simpler models that stand in for it.
+    """What a model takes as given in each series' baseline, for simpler models to share.
 
     `exposure` is on (series, period), and `design` on (term, period), with `scales` for its terms.
     `ongoing` says whether the series were under way before their first counts.
@@ -183,7 +183,7 @@ def rows_in(values: Values) -> int:
 
 
 def entries(spec: ModelSpec, values: Mapping[str, ArrayLike]) -> dict[str, float]:
-    """Return each entry of one draw's values under ArviZ's name, but for those that vary in time."""
+    """Return each entry of one draw's values under ArviZ's name, unless it varies in time."""
     found = {}
     for name, value in values.items():
         dims = spec.dims(name)

@@ -47,7 +47,7 @@ class PriorTerms(NamedTuple):
     @property
     def is_finite_at_zero(self) -> bool:
         """Whether the log density has a value at `origin`."""
-        return not np.any([self.inverse, self.log_x, self.log_squared])
+        return not (np.any(self.inverse) or np.any(self.log_x) or np.any(self.log_squared))
 
 
 def prior_data(distribution: str, **parameters: ArrayLike) -> PriorData:
@@ -94,6 +94,10 @@ def _normal(
     return StandardPrior("norm", (mu, sigma), terms, lower, upper)
 
 
+def _plain_normal(mu: Numbers = 0.0, sigma: Numbers = 1.0) -> StandardPrior:
+    return _normal(mu, sigma)
+
+
 def _normal_of_precision(tau: Numbers, mu: Numbers = 0.0) -> StandardPrior:
     return _normal(mu, tau**-0.5)
 
@@ -135,7 +139,7 @@ def _uniform(lower: Numbers = 0.0, upper: Numbers = 1.0) -> StandardPrior:
 # Each distribution, with a function for each way in which PyMC takes its parameters.
 _FORMS: dict[str, list[Callable[..., StandardPrior]]] = {
     "Normal": [
-        lambda mu=0.0, sigma=1.0: _normal(mu, sigma),
+        _plain_normal,
         _normal_of_precision,
     ],
     "HalfNormal": [lambda sigma=1.0: _normal(0.0, sigma, lower=0.0)],
@@ -198,7 +202,7 @@ class Parameter:
         coords: Mapping[str, Sized] = {},
         domain: Domain | None = None,
     ) -> Self:
-        """Return a parameter that may use all its entries; by default, with the range of its name."""
+        """Return a parameter that may use all its entries, by default on its name's range."""
         allowed = np.full([len(coords[dim]) for dim in dims], True)
         return cls(name, dims, allowed, domain or known_domains()[name])
 
@@ -225,9 +229,11 @@ class Parameter:
         if found is None:
             return None
         lower, upper = self.domain.lower, self.domain.upper
-        if self.prior:
-            lower, upper = np.maximum(lower, found.lower), np.minimum(upper, found.upper)
-        return found._replace(lower=lower, upper=upper)
+        if not self.prior:
+            return found._replace(lower=lower, upper=upper)
+        return found._replace(
+            lower=np.maximum(lower, found.lower), upper=np.minimum(upper, found.upper)
+        )
 
     @property
     def is_truncated(self) -> bool:
@@ -253,7 +259,7 @@ class Parameter:
         """
         return self.power_at_zero < 1
 
-    def entries(self, value: ArrayLike) -> list[float]:
+    def entries(self, value: Numbers) -> list[float]:
         """Return a number, or an array of the parameter's shape, for each allowed entry."""
         if not self.dims:
             return [float(value)]

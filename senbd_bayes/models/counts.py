@@ -281,7 +281,7 @@ class BuiltInCountSpec(BuiltInSpec):
         return future
 
     def future_values_of(self, longer: "BuiltInCountSpec", horizon: int) -> Options:
-        """Return what is known of the periods that follow, from the model that this is a window of."""
+        """Return what is known of the periods that follow, from a model that covers them."""
         later = slice(len(self.data.index), len(self.data.index) + horizon)
         future = self.exposure_values(
             None if longer.exposure is None else longer.exposure[:, later]
@@ -399,7 +399,7 @@ class BuiltInCountSpec(BuiltInSpec):
         return fields | saved_priors(self), arrays
 
     @classmethod
-    def from_saved(cls, fields: Json, arrays: xr.Dataset, **own_fields: object) -> Self:
+    def from_saved(cls, fields: Json, arrays: xr.Dataset, **own_fields: Any) -> Self:
         """Return the specification that `to_saved` described; a kind adds its `own_fields`."""
         with collect_notices():  # They were given when the model was built.
             kernel = chosen_kernel(fields["kernel"]) if fields["kernel"] else None
@@ -513,8 +513,8 @@ def with_exposure(
     data = replace(data, presample=check_count("presample", data.presample, minimum=0))
     if exposure is None:
         return data, None
-    options = {"counts": data.values, "presample": data.presample} | options
-    checked = checked_exposure(exposure, data.index, data.series, **options)
+    options.setdefault("presample", data.presample)
+    checked = checked_exposure(exposure, data.index, data.series, counts=data.values, **options)
     idle = checked == 0
     if idle.any():
         data = replace(data, idle=idle if data.idle is None else idle | data.idle)

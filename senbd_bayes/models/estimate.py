@@ -191,7 +191,7 @@ def _describe_bounds(
 def read_count_mode(
     spec: CountSpec, sampled: Values, level: str, strength: str
 ) -> tuple[Values, list[Bound]]:
-    """Return the derived values of one row of a model of counts, and the bounds that they may be on.
+    """Return the derived values of one row of a model of counts, and their possible bounds.
 
     `level` and `strength` name the values that scale the baseline and the excitation.
     """

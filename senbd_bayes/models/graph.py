@@ -30,7 +30,7 @@ class Graph:
     sampled : dict
         The parameters, fixed or not, and the latent variables.
     known : dict
-        The data and the fixed parameters. They are read at run time, so that others compile nothing.
+        The data and the fixed parameters. They are read at run time, so others compile nothing.
     """
 
     def __init__(

@@ -45,7 +45,7 @@ _BUILT_IN: list[type[Model[Any]]] = [
     ContinuousHawkes,
 ]
 # The model classes, by the names that saved fits and the command use.
-MODELS = {saved_name(kind): kind for kind in _BUILT_IN}
+MODELS: dict[str, Any] = {saved_name(kind): kind for kind in _BUILT_IN}
 
 
 def load(path: str | os.PathLike[str]) -> Fit[Any]:

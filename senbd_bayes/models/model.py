@@ -28,14 +28,14 @@ if TYPE_CHECKING:
 
 
 class Model[S: BuiltInSpec]:
-    """A model as users hold it. A subclass's constructor checks its arguments and makes its spec."""
+    """A model as users hold it. A subclass checks its arguments, and makes its specification."""
 
     title: ClassVar[str]
     _spec_class: type[S]
 
     def __init__(self, spec: S) -> None:
         self._spec = spec
-        self._graph: "Graph | None" = None
+        self._graph: Graph | None = None
 
     @classmethod
     def restored(cls, fields: Json, arrays: xr.Dataset) -> Self:

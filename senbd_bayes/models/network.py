@@ -62,7 +62,7 @@ _STEADY_SHARE = 0.75
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class NetworkSpec(BuiltInCountSpec):
-    """Series with parameters of their own. `edges`, on (target, source), marks the ratios to fit."""
+    """Series with parameters of their own, and a ratio for each of `edges` on (target, source)."""
 
     edges: np.ndarray
 

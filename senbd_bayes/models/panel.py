@@ -282,7 +282,8 @@ class PanelSpec(BuiltInCountSpec):
         """The place near the mode from which each series' own values are measured, if any vary."""
         if self.rough_pilot is not None or not self.varied:
             return self.rough_pilot
-        guess = {p.name: np.ones(p.shape) for p in self.free} | self._plain_guesses()[0]
+        guess = {parameter.name: np.ones(parameter.shape) for parameter in self.free}
+        guess |= {name: np.asarray(value) for name, value in self._plain_guesses()[0].items()}
         if "M0" in self.varied:
             exposure = self.known_by_period.get("exposure", np.ones((1, 1))).mean(axis=1)
             guess["M0"] = self.data.means / 2 / np.where(exposure, exposure, 1)

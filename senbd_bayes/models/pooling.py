@@ -201,8 +201,8 @@ class _Scores:
     def _baseline(self, room: Tensor) -> tuple[_Normal, Tensor]:
         """Return the likelihood of M0 if it is best at `room` times the pilot's, and a gradient.
 
-        That best value is kept about a standard error above zero. The gradient is its logarithm's in
-        `room`.
+        That best value is kept about a standard error above zero. The gradient is its logarithm's
+        in `room`.
         """
         xp, own = self._xp, self._pilot.information["M0", "M0"] + 1e-9
         half_score = self._data(np.sqrt(own) / 2)

@@ -238,7 +238,7 @@ def chosen_path(name: str, given: object, usual: str) -> str | None:
 class CentredLevel(Names):
     """The level of a single series or a network, which users may state at either of two places.
 
-    Their `M0` is the baseline at covariates of zero, and `M0_at_mean` that at the covariates' means.
+    `M0` is the baseline at covariates of zero, and `M0_at_mean` that at the covariates' means.
     The sampled value ``"M0"`` is the second if the terms are centred, and otherwise the first.
     """
 
@@ -356,10 +356,14 @@ class Past:
         """Return the parameter `past`, if there is one."""
         return [Parameter.of("past", domain=self.domain)] if self.is_parameter else []
 
+    @property
+    def settled(self) -> float:
+        """The value of `past` where it is no parameter."""
+        return (self.start.presample_mean or 0.0) if self.ongoing else 0.0
+
     def known_values(self) -> Values:
         """Return what `levels` reads beside the sampled values."""
-        settled = (self.start.presample_mean or 0.0) if self.ongoing else 0.0
-        return {"past_units": self.start.units, "settled_past": np.array(settled)}
+        return {"past_units": self.start.units, "settled_past": np.array(self.settled)}
 
     @staticmethod
     def levels(values: Tensors) -> Tensor:

@@ -74,7 +74,7 @@ def named_in(priors: PriorsLike) -> list[str]:
 
 
 def plain_choice(
-    name: str, choice: "Prior | TableLike", dims: tuple[str, ...], coords: Mapping[str, pd.Index]
+    name: str, choice: "Prior", dims: tuple[str, ...], coords: Mapping[str, pd.Index]
 ) -> Choice:
     """Copy a prior or a fixed value into plain data, in the order of the model's own labels."""
     axes = {dim: coords[dim] for dim in dims}
@@ -129,7 +129,9 @@ def apply_choices(natural: list[Parameter], choices: Mapping[str, Choice]) -> li
             chosen.append(replace(parameter, prior=choice))
         else:
             # A baseline may be switched off, though no prior may rest there.
-            domain = NOT_NEGATIVE if name == "M0" and not np.any(choice) else parameter.domain
+            domain = (
+                NOT_NEGATIVE if name == "M0" and not np.asarray(choice).any() else parameter.domain
+            )
             chosen.append(replace(parameter, fixed=check_value(name, choice, domain)))
     return chosen
 
@@ -196,7 +198,8 @@ def ordered(name: str, value: TableLike | Json, axes: Mapping[str, pd.Index]) ->
     if isinstance(value, LABELLED):
         value = _by_labels(name, _as_array(value), axes)
     try:
-        np.broadcast_to(value, [len(axis) for axis in axes.values()])
+        array = np.asarray(value)
+        np.broadcast_to(array, [len(axis) for axis in axes.values()])
     except ValueError:
         wanted = " by ".join(str(axis.tolist()) for axis in axes.values())
         raise ValueError(
@@ -207,7 +210,7 @@ def ordered(name: str, value: TableLike | Json, axes: Mapping[str, pd.Index]) ->
                 or_each=f", or one for each of {wanted}" if axes else "",
             )
         ) from None
-    return np.asarray(value)
+    return array
 
 
 def _as_array(value: pd.Series | pd.DataFrame | xr.DataArray | Json) -> xr.DataArray:

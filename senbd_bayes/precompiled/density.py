@@ -32,7 +32,7 @@ from senbd_bayes.backend.jit import (
 from senbd_bayes.backend.log_density import LogDensity, call_rows
 from senbd_bayes.core.vector_math import dot
 from senbd_bayes.data.counts import Start
-from senbd_bayes.inference.parameters import Parameter, PriorTerms
+from senbd_bayes.inference.parameters import Numbers, Parameter, PriorTerms
 from senbd_bayes.precompiled.likelihood import (
     Structure,
     fill_baseline,
@@ -324,10 +324,10 @@ def _back_from_natural(
 
 
 @inlined
-def _log_prior(x: float, row: np.ndarray) -> tuple[float, float]:
+def _log_prior(value_at: float, row: np.ndarray) -> tuple[Numbers, Numbers]:
     """Return the log density whose `PriorTerms` are in `row`, and its gradient."""
     prior = PriorTerms(row[0], row[1], row[2], row[3], row[4], row[5], row[6], row[7], row[8])
-    x -= prior.origin
+    x = value_at - prior.origin
     value, gradient = prior.linear * x, prior.linear
     if prior.inverse != 0:
         value += prior.inverse / x

@@ -135,7 +135,7 @@ def first_share(kind: int, shape: float) -> tuple[float, float]:
 
 @inner
 def _fill_states(kind: int, shape: float, out: np.ndarray) -> None:
-    """Write the states' decays and weights, and their derivatives in `shape`, into rows of `out`."""
+    """Write the states' decays and weights, and their derivatives in `shape`, into `out`."""
     if kind == EXPONENTIAL:
         out[_DECAY, 0], out[_WEIGHT, 0] = shape, 1 - shape
         out[_GRAD_DECAY, 0], out[_GRAD_WEIGHT, 0] = 1.0, -1.0
@@ -174,7 +174,7 @@ def _fill_kernels(kind: int, shapes: np.ndarray, states: int) -> np.ndarray:
 
 @inner
 def rough_average(kind: int, shape: float, lagged: np.ndarray, past: float) -> tuple[float, float]:
-    """Return about the kernel-weighted sum of `lagged`, and the exact gradient of that figure's log.
+    """Return about the kernel-weighted sum of `lagged`, and the exact gradient of its log.
 
     Longer lags hold `past`. It only sets coordinates, so far lags are taken many at a time.
     """
@@ -198,8 +198,8 @@ def rough_average(kind: int, shape: float, lagged: np.ndarray, past: float) -> t
     return share * whole, grad_share * (total / whole) + gradient / whole
 
 
-# ---- The recursion. Each target series keeps the kernel's states. A period's events, weighted by the
-# branching matrix, are added to them, and their weighted sum is the next period's excitation.
+# ---- The recursion. Each target series keeps the kernel's states. A period's events, weighted by
+# the branching matrix, are added to them. Their weighted sum is the next period's excitation.
 
 
 @inner
@@ -391,8 +391,8 @@ def _run_backward(
 ) -> None:
     """Add the gradient in the branching matrix and the kernel's shape, from that in the means.
 
-    This is the same recursion run backwards over `grad_mean`, with its derivative in the shape, so no
-    forward state needs storing. `grad_mean` gains what missing counts pass on, and
+    This is the same recursion run backwards over `grad_mean`, with its derivative in the shape, so
+    no forward state needs storing. `grad_mean` gains what missing counts pass on, and
     `grad_all_offspring` gets each series' gradients in its offspring, summed over the periods.
     """
     series, states = kernels.shape[0], kernels.shape[2]

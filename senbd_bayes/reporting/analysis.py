@@ -17,7 +17,9 @@ import pandas as pd
 import xarray as xr
 
 from senbd_bayes.aliases import Seed, Values
-from senbd_bayes.core.arguments import integer_seed
+from senbd_bayes.core.arguments import check_count, integer_seed
+from senbd_bayes.data.counts import CountData
+from senbd_bayes.data.events import EventData
 from senbd_bayes.errors import Message, ReliabilityWarning
 from senbd_bayes.evaluation.checks import MANY_SERIES, Check, OneStep, check, one_step
 from senbd_bayes.evaluation.comparison import compare_or_list
@@ -25,7 +27,9 @@ from senbd_bayes.evaluation.forecast_result import Forecast
 from senbd_bayes.evaluation.forecasts import forecast
 from senbd_bayes.fits.draws import median_and_interval
 from senbd_bayes.fits.fit import Fit
-from senbd_bayes.fits.spec import CountSpec, MapEstimate, rows_in
+from senbd_bayes.fits.own import unfiltered_path
+from senbd_bayes.fits.spec import CountSpec, entries, rows_in
+from senbd_bayes.models.estimate import MapEstimate, find_mode
 from senbd_bayes.reporting.parts import listing, number, quoted
 from senbd_bayes.verdict.excitation import Excitation, excitation, is_testable
 
@@ -94,12 +98,12 @@ class Analysis:
     def hindsight(self) -> bool:
         """Whether the best fit has a path, through which its one-step predictions see ahead."""
         fit = self.fits[self.best]
-        return bool(fit.draws.spec.paths or fit.draws.spec.unfiltered_path(fit.idata))
+        return bool(fit.draws.spec.paths or unfiltered_path(fit.draws.spec, fit.idata))
 
     @property
     def horizon_words(self) -> str:
         """The span of the forecast, such as "the next 5 periods"."""
-        return self.fits[self.best].draws.spec.horizon_words(self.horizon)
+        return _horizon_words(self.fits[self.best].draws.spec.data, self.horizon)
 
     @cached_property
     def evidence(self) -> Excitation:
@@ -150,7 +154,7 @@ def analyse(
         )
     first = next(iter(named.values()))
     seed = first.draws.seed if random_seed is None else integer_seed(random_seed)
-    first.draws.spec.horizon_words(horizon)  # Refuses a bad one before the long work.
+    _horizon_words(first.draws.spec.data, horizon)  # Refuses a bad one before the long work.
     replicates = _replicates(first)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ReliabilityWarning)  # The findings say the same.
@@ -197,7 +201,7 @@ def has_branching(fit: Fit) -> bool:
 def mode_of(fit: Fit) -> MapEstimate | None:
     """Return the MAP, unless there is a path or pooling, whose joint mode is unlike the draws."""
     spec = fit.draws.spec
-    return None if len(spec.estimated) > len(spec.free) else spec.find_map()
+    return None if len(spec.estimated) > len(spec.free) else find_mode(spec)
 
 
 def array_entries(fit: Fit) -> dict[str, str]:
@@ -205,9 +209,9 @@ def array_entries(fit: Fit) -> dict[str, str]:
     spec = fit.draws.spec
     return {
         label: name
-        for name, draws in fit.draws.named.items()
+        for name, draws in fit.draws.derived.items()
         if spec.dims(name)
-        for label in spec.entries({name: draws[0]})
+        for label in entries(spec, {name: draws[0]})
     }
 
 
@@ -299,7 +303,7 @@ def power_scaling(fit: Fit) -> pd.DataFrame | None:
     if any(parameter.name == "past" and parameter.has_pole for parameter in spec.free):
         # The least power would change such a density utterly, but not that of the logarithm.
         log_prior = log_prior + np.log(fit.draws.sampled["past"]).reshape(shape)
-    draws = _estimated(fit, fit.draws.named)
+    draws = _estimated(fit, fit.draws.derived)
     if draws.empty or np.ptp(log_prior) < 1e-9:
         return None
     # Only the sum matters here, and a long series does not store its terms.
@@ -336,7 +340,7 @@ def unmoved(fit: Fit) -> list[str]:
     prior = prior_draws(fit)
     if prior is None:
         return []
-    posterior = _estimated(fit, fit.draws.named)
+    posterior = _estimated(fit, fit.draws.derived)
     _, lower, upper = median_and_interval(posterior.to_numpy(), 0.9)
     _, prior_lower, prior_upper = median_and_interval(_estimated(fit, prior).to_numpy(), 0.9)
     shared = np.minimum(upper, prior_upper) - np.maximum(lower, prior_lower)
@@ -361,7 +365,18 @@ def _estimated(fit: Fit, draws: Values) -> pd.DataFrame:
         for name in dict.fromkeys(["nu", *spec.estimated])
         if name in draws and "time" not in spec.dims(name)
     ]
-    spreads = spec.entries({name: np.ptp(fit.draws.named[name], axis=0) for name in names})
+    spreads = entries(spec, {name: np.ptp(fit.draws.derived[name], axis=0) for name in names})
     columns = [draws[name].reshape(len(draws[name]), -1) for name in names]
     table = pd.DataFrame(np.hstack(columns), columns=list(spreads))
     return table.loc[:, [spread > 0 for spread in spreads.values()]]
+
+
+def _horizon_words(data: CountData | EventData, horizon: object) -> str:
+    """Name the span that a forecast covers, or refuse it."""
+    if isinstance(data, CountData):
+        periods = check_count("horizon", horizon)
+        return "the next period" if periods == 1 else f"the next {periods:,} periods"
+    length = data.length_of(horizon)
+    if length == 1:
+        return f"the next {data.unit.removesuffix('s') if data.unit else 'unit of time'}"
+    return f"the next {length:,g} {data.unit or 'units of time'}"

@@ -13,7 +13,8 @@ from senbd_bayes.errors import Message, phrase
 from senbd_bayes.evaluation.checks import MANY_SERIES
 from senbd_bayes.fits.draws import median_and_interval
 from senbd_bayes.fits.fit import Fit
-from senbd_bayes.fits.spec import CountSpec, MapEstimate
+from senbd_bayes.fits.spec import CountSpec
+from senbd_bayes.models.estimate import MapEstimate
 from senbd_bayes.reporting import canvas
 from senbd_bayes.reporting.analysis import (
     SENSITIVE,
@@ -181,9 +182,9 @@ def meaning_finding(analysis: Analysis) -> Finding | None:
     """Say what the estimates mean in the model's own field, for the best model that can."""
     for name, fit in analysis.fits.items():
         spec = fit.draws.spec
-        if sentences := spec.interpret(fit.draws.named):
+        if sentences := spec.interpret(fit.draws.derived):
             under = f", under {quoted(name)}" if len(analysis.fits) > 1 else ""
-            return Finding(f"{spec.interpreted}{under}.", in_greek(paragraph(sentences)))
+            return Finding(f"{spec.interpretation_title}{under}.", in_greek(paragraph(sentences)))
     return None
 
 
@@ -213,11 +214,11 @@ def parameter_table(fit: Fit, estimate: MapEstimate | None) -> Table:
     """Set any MAP beside the posterior of each parameter, leaving out edges that are ruled out."""
     spec = fit.draws.spec
     rows = []
-    for name, draws in fit.draws.named.items():
+    for name, draws in fit.draws.derived.items():
         if (name == "nu" and not draws.any()) or "time" in spec.dims(name):
             continue
-        entries = draws.reshape(len(draws), -1).T
-        for label, values in zip(spec.entries({name: draws[0]}), entries, strict=True):
+        columns = draws.reshape(len(draws), -1).T
+        for label, values in zip(entries(spec, {name: draws[0]}), columns, strict=True):
             fixed = (values == values[0]).all()
             if fixed and name == "branching" and not values[0]:
                 continue

@@ -129,7 +129,7 @@ def stability_finding(analysis: Analysis) -> Finding | None:
     fit = analysis.fits[analysis.featured]
     if not np.ptp(fit.draws.nu):
         return None
-    moves = "nu_t" in fit.draws.named
+    moves = "nu_t" in fit.draws.derived
     state = "steady now" if moves else "steady"
     if fit.prob_steady >= 0.95:
         headline = f"The process is very likely {state}."
@@ -171,7 +171,7 @@ def nu_section(analysis: Analysis) -> Parts:
     fit = analysis.fits[analysis.featured]
     nu, steady = fit.draws.nu, f"P(ν < 1) {chance(fit.prob_steady)}"
     pictures = []
-    if "nu_t" in fit.draws.named:
+    if "nu_t" in fit.draws.derived:
         alt = f"The branching ratio over time, with its bands. In the last period {steady}."
         pictures.append(picture(partial(plot_nu, fit), canvas.WIDE, alt, narrow=True))
     elif np.ptp(nu):
@@ -198,7 +198,7 @@ def nu_section(analysis: Analysis) -> Parts:
 def nu_by_series_section(analysis: Analysis) -> Parts:
     """Draw and list each series' own nu, if the series are pooled about a typical one."""
     draws = analysis.fits[analysis.featured].draws
-    nu = draws.spec.nu_by_series(draws.named)
+    nu = draws.nu_by_series
     if nu is None:
         return
     names = draws.count_spec.data.series
@@ -245,7 +245,7 @@ def branching_finding(analysis: Analysis) -> Finding | None:
         return Finding(
             "No series clearly drives the others.", f"{quoted(top.name)} ranks first. {followers}."
         )
-    branching = fit.draws.named["branching"]
+    branching = fit.draws.derived["branching"]
     direct = branching.sum(axis=1) - branching.diagonal(axis1=1, axis2=2)
     leads = np.mean(direct.argmax(axis=1) == source)
     verb = "drives" if leads >= 0.9 else "may drive"

@@ -14,7 +14,7 @@ from senbd_bayes.errors import Message
 from senbd_bayes.fits.draws import median_and_interval
 from senbd_bayes.fits.fit import Fit, draws_of
 from senbd_bayes.fits.spec import CountSpec
-from senbd_bayes.models.events import EventDefinition
+from senbd_bayes.models.events import EventSpec
 from senbd_bayes.reporting import canvas
 from senbd_bayes.reporting.analysis import prior_draws
 from senbd_bayes.reporting.canvas import BLUE, GREY, INK, RED, AxesLike, Size
@@ -45,7 +45,7 @@ def plot_nu(fit: Fit, *, ax: AxesLike = None) -> Figure:
     spec = draws_of(fit).spec
     if isinstance(spec, CountSpec) and spec.kernel is None:
         raise ValueError(_no_excitation(fit, "nu"))
-    if "nu_t" in fit.draws.named:
+    if "nu_t" in fit.draws.derived:
         (one,) = canvas.panels(ax, 1, canvas.WIDE)
         _draw_path(one, fit)
         return canvas.figure_of(one)
@@ -89,7 +89,7 @@ def _no_excitation(fit: Fit, subject: str) -> Message:
 def _draw_path(ax: Axes, fit: Fit) -> None:
     data = fit.draws.count_spec.data
     shown = slice(data.scored[0], None)
-    times, path = canvas.time_axis(ax, data.index)[shown], fit.draws.named["nu_t"][:, shown]
+    times, path = canvas.time_axis(ax, data.index)[shown], fit.draws.derived["nu_t"][:, shown]
     for prob, alpha in ((0.9, 0.18), (0.5, 0.3)):
         median, lower, upper = median_and_interval(path, prob)
         ax.fill_between(times, lower, upper, color=BLUE, alpha=alpha, lw=0, label=f"{prob:.0%}")
@@ -159,7 +159,7 @@ def plot_kernel(fit: Fit, *, ax: AxesLike = None, series: Hashable = None) -> Fi
     matplotlib.figure.Figure
     """
     spec = draws_of(fit).spec
-    if isinstance(spec, EventDefinition):
+    if isinstance(spec, EventSpec):
         return _plot_delays(fit, spec, ax, series)
     spec = draws_of(fit).count_spec
     if spec.kernel is None:
@@ -210,10 +210,10 @@ def _draw_medians(ax: Axes, lags: np.ndarray, medians: np.ndarray, names: list[s
         text.set(text=name, parse_math=False)
 
 
-def _plot_delays(fit: Fit, spec: EventDefinition, ax: AxesLike, series: Hashable) -> Figure:
+def _plot_delays(fit: Fit, spec: EventSpec, ax: AxesLike, series: Hashable) -> Figure:
     """Plot the share of an event's direct offspring that is still to come."""
     canvas.refuse_series_of_events(series)
-    tau = fit.draws.named["tau"]
+    tau = fit.draws.derived["tau"]
     delays = np.linspace(0, 5 * np.median(tau), 100)
     median, lower, upper = median_and_interval(np.exp(-delays / tau[:, None]), 0.9)
     (one,) = canvas.panels(ax, 1, canvas.HALF)
@@ -253,7 +253,9 @@ def plot_branching(fit: Fit, *, ax: AxesLike = None) -> Figure:
         )
     names = [canvas.short(name, 20) for name in spec.data.counts.columns]
     places = np.arange(len(names))
-    median = np.where(matrices[0].allowed, np.median(fit.draws.named["branching"], axis=0), np.nan)
+    median = np.where(
+        matrices[0].allowed, np.median(fit.draws.derived["branching"], axis=0), np.nan
+    )
     top = max(np.nan_to_num(median).max(), 0.1)
     (one,) = canvas.panels(ax, 1, branching_size(len(names)))
     colours = matplotlib.colormaps["Blues"].with_extremes(bad="#cfd3d8")

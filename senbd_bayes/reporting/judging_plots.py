@@ -12,7 +12,7 @@ from senbd_bayes.errors import Message
 from senbd_bayes.evaluation.checks import STATISTICS, TAIL, Check, check, wait_quantiles
 from senbd_bayes.evaluation.comparison import compare
 from senbd_bayes.fits.fit import Fit
-from senbd_bayes.models.events import EventDefinition
+from senbd_bayes.models.events import EventSpec
 from senbd_bayes.reporting import canvas
 from senbd_bayes.reporting.canvas import BLUE, GREY, INK, RED, AxesLike, Size
 from senbd_bayes.reporting.parts import STATISTIC_NAMES, criterion_name, number
@@ -51,7 +51,7 @@ def plot_check(
     -------
     matplotlib.figure.Figure
     """
-    if isinstance(result, Fit) and isinstance(result.draws.spec, EventDefinition):
+    if isinstance(result, Fit) and isinstance(result.draws.spec, EventSpec):
         result = check(result, result.draws.seed)
     if isinstance(result, Check) and result.rescaled is not None:
         return _plot_rescaling(result, ax, statistic, series)

@@ -135,8 +135,8 @@ def _render(analysis: Analysis, title: str | None) -> bytes:
         lstrip_blocks=True,
     )
     page = environment.get_template("report.html.jinja").render(
-        title=f"Bayesian analysis of {spec.subject}" if title is None else title,
-        data=spec.data_line,
+        title=f"Bayesian analysis of {spec.data.subject}" if title is None else title,
+        data=str(spec.data),
         parts=parts,
         kind=lambda part: type(part).__name__,
     )

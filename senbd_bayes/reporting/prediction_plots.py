@@ -14,7 +14,7 @@ from senbd_bayes.evaluation.checks import OneStep, one_step
 from senbd_bayes.evaluation.forecast_result import Forecast
 from senbd_bayes.fits.draws import median_and_interval
 from senbd_bayes.fits.fit import Fit, draws_of
-from senbd_bayes.models.events import EventDefinition
+from senbd_bayes.models.events import EventSpec
 from senbd_bayes.reporting import canvas
 from senbd_bayes.reporting.canvas import BLUE, DARK_ORANGE, INK, ORANGE, RED, AxesLike
 
@@ -49,7 +49,7 @@ def plot_fit(fit: Fit, *, ax: AxesLike = None, series: Hashable = None) -> Figur
     matplotlib.figure.Figure
     """
     spec = draws_of(fit).spec
-    if isinstance(spec, EventDefinition):
+    if isinstance(spec, EventSpec):
         return _plot_intensity(fit, spec, ax, series)
     names = draws_of(fit).count_spec.data.counts.columns
     chosen = canvas.series_panels(ax, names, series)
@@ -103,7 +103,7 @@ def draw_fit(ax: Axes, fit: Fit, predicted: OneStep, positions: Sequence[int]) -
     canvas.dress(ax, f"{name}: {fit.model.title} fit", ylabel=unit)
 
 
-def _plot_intensity(fit: Fit, spec: EventDefinition, ax: AxesLike, series: Hashable) -> Figure:
+def _plot_intensity(fit: Fit, spec: EventSpec, ax: AxesLike, series: Hashable) -> Figure:
     """Plot the intensity, averaged over short stretches, with the events or their observed rate."""
     canvas.refuse_series_of_events(series)
     data, sampled = spec.data, fit.draws.spread(_INTENSITY_DRAWS)

@@ -18,8 +18,8 @@ from senbd_bayes.data.time_index import format_period
 from senbd_bayes.errors import Message, Phrase, argument, joined, listing, phrase
 from senbd_bayes.fits.draws import Draws, median_and_interval
 from senbd_bayes.fits.fit import Fit, draws_of
-from senbd_bayes.fits.spec import CountSpec, rows_in
-from senbd_bayes.models.events import EventDefinition
+from senbd_bayes.fits.spec import CountSpec, rows_in, stretches
+from senbd_bayes.models.events import EventSpec
 from senbd_bayes.verdict.null_models import STEADY, Baseline, Season
 from senbd_bayes.verdict.weighing import REQUIRED_GAIN, Weighing, weigh_excitation
 
@@ -67,7 +67,7 @@ def excitation(fit: Fit) -> "Excitation":
         The `verdict`, a `sentence`, and the figures in `table` and `rivals`.
     """
     draws = draws_of(fit)
-    if isinstance(draws.spec, EventDefinition):
+    if isinstance(draws.spec, EventSpec):
         cases = [_binned_case(draws, draws.spec)]
         series = pd.Index(["events"], name="series")
     else:
@@ -115,7 +115,7 @@ class Excitation:
 def is_testable(fit: Fit) -> bool:
     """Return whether, for any series, the model leaves open whether there is excitation."""
     draws = fit.draws
-    if isinstance(draws.spec, EventDefinition):
+    if isinstance(draws.spec, EventSpec):
         return bool(np.ptp(draws.nu))
     return None in _assumptions(draws, _own_nu(draws))
 
@@ -187,16 +187,16 @@ def _count_cases(draws: Draws) -> list[Case]:
             evidence,
             Estimate.of(nu[:, i]),
             data.index,
-            nu_moves="nu_t" in draws.named,
+            nu_moves="nu_t" in draws.derived,
             baseline_drifts="drift" in spec.paths,
         )
         cases.append(case)
     return cases
 
 
-def _binned_case(draws: Draws, spec: EventDefinition) -> Case:
+def _binned_case(draws: Draws, spec: EventSpec) -> Case:
     """Weigh events as the counts of short periods, as the null models know nothing of times."""
-    counts, nu = spec.binned(), Estimate.of(draws.nu)
+    counts, nu = spec.data.binned(), Estimate.of(draws.nu)
     if not np.ptp(draws.nu):
         return Case(_fixed_nu(draws.nu[0]), nu, counts.index)
     return Case(weigh_excitation(counts.to_numpy(float)), nu, counts.index, binned=True)
@@ -205,7 +205,7 @@ def _binned_case(draws: Draws, spec: EventDefinition) -> Case:
 def _own_nu(draws: Draws) -> np.ndarray:
     """Return each series' own nu on (draw, series); its mean over the periods, if it moves."""
     spec, scored = draws.count_spec, draws.count_spec.data.scored
-    count = min(_PERIODS_OF_NU, len(scored)) if "nu_t" in draws.named else 1
+    count = min(_PERIODS_OF_NU, len(scored)) if "nu_t" in draws.derived else 1
     total = np.zeros((rows_in(draws.sampled), len(spec.data.series), 1))
     for t in scored[np.linspace(0, len(scored) - 1, count).astype(int)]:
         total += spec.process_params(draws.sampled, slice(t, t + 1)).nu
@@ -249,15 +249,15 @@ def _excitation_from_others(spec: CountSpec, sampled: Values) -> np.ndarray:
     data = spec.data
     added = np.zeros(data.values.shape)
     zero = np.zeros((1, 1, 1))
-    history = None
-    for periods, process, means, own_history in spec.stretches(sampled):
+    states = None
+    for periods, process, means, own_states in stretches(spec, sampled):
         if not process.edges.size:
             break
-        if history is None:
-            history = np.zeros_like(own_history)
+        if states is None:
+            states = np.zeros_like(own_states)
         counts = np.where(data.missing[:, periods], means.mean(axis=0), data.fed[:, periods])
         links_alone = process._replace(baseline=zero, nu=zero)
-        added[:, periods] = links_alone.means(history, counts).mean(axis=0)
+        added[:, periods] = links_alone.means(states, counts).mean(axis=0)
     return added
 
 

@@ -16,13 +16,26 @@ from typing import NamedTuple
 import numpy as np
 
 from senbd_bayes.backend.jit import compiled, inner
-from senbd_bayes.core.families import MOVING_SHAPE, fill_log_probabilities
+from senbd_bayes.core.families import MOVING_SHAPE, Family
+from senbd_bayes.core.families.family import call_score_row
 from senbd_bayes.core.vector_math import dot
 
 _TOLERANCE = 1e-6  # in log density, at the mode
 _MAX_EVALUATIONS = 60
 _MAX_MOVE = 4.0  # of the log baseline in one step
 _MAX_LOG = 100.0
+
+
+class Noise(NamedTuple):
+    """A negative binomial family: the address of its `score_row`, and which of the two it is."""
+
+    score_row: int
+    moving_shape: bool
+
+    @classmethod
+    def of(cls, family: Family) -> "Noise":
+        """Return the moving shape or the fixed one, as compiled code takes it."""
+        return cls(family.score_row().load(), family is MOVING_SHAPE)
 
 
 class Periods(NamedTuple):
@@ -42,7 +55,7 @@ def find_mode(
     precisions: np.ndarray,
     order: int,
     variances: np.ndarray,
-    family: int,
+    noise: Noise,
     dispersion: float,
     nu: float,
     decay: float,
@@ -51,7 +64,7 @@ def find_mode(
 ) -> tuple[float, float]:
     """Move `state`, the coefficients and then the path, to its mode; from the counts if it is NaN.
 
-    Returns the penalised log-likelihood there, without `log_normaliser`, and the log determinant of
+    Returns the penalised log-likelihood there, without the normaliser, and the log determinant of
     which half is taken from it to give the log marginal likelihood. The weights and the response of
     the Gaussian model at the mode are left in `working`.
     """
@@ -62,12 +75,12 @@ def find_mode(
             count = periods.scored[t]
             own = count - additions[t] if additions[t] < 0.8 * count else 0.2 * count
             logs[t] = math.log((own + 0.5) / periods.exposure[t]) if count >= 0 else 0.0
-        _linearise(periods, additions, logs, family, dispersion, working)
+        _linearise(periods, additions, logs, noise, dispersion, working)
         solve(working[0], logs, columns, precisions, order, variances, state)
     best, log_determinant, length, promise = -math.inf, 0.0, 0.0, 0.0
     for _ in range(_MAX_EVALUATIONS):
         _fill_logs(columns, state, logs)
-        value = _linearise(periods, additions, logs, family, dispersion, working)
+        value = _linearise(periods, additions, logs, noise, dispersion, working)
         value -= _penalty(state, precisions, order, variances)
         if not value > best:  # The step overshot, so half of it is taken back.
             if length * promise < _TOLERANCE:
@@ -124,7 +137,7 @@ def _linearise(
     periods: Periods,
     additions: np.ndarray,
     logs: np.ndarray,
-    family: int,
+    noise: Noise,
     dispersion: float,
     working: np.ndarray,
 ) -> float:
@@ -139,17 +152,20 @@ def _linearise(
             log = -_MAX_LOG
         baselines[t] = periods.exposure[t] * math.exp(log)
         means[t] = baselines[t] + additions[t]
-    fill_log_probabilities(family, periods.scored, means, dispersion, terms, grad_mean, scratch[4])
+    spread, pool = np.full(1, dispersion), np.ones(1)
+    call_score_row(
+        noise.score_row, periods.scored, means, spread, pool, terms, grad_mean, scratch[4]
+    )
     # A moving shape tells more of its mean than its variance implies. The excess is exact for
     # very small and very large shapes, and interpolated between them.
     excess = damping = 0.0
-    if family == MOVING_SHAPE and dispersion > 1e-6:
+    if noise.moving_shape and dispersion > 1e-6:
         excess = math.log1p(dispersion) / dispersion - 1 / (1 + dispersion)
         damping = 2 * excess * (1 + 1 / dispersion) ** 2
     total = 0.0
     for t in range(logs.size):
         mean, share = means[t], baselines[t] / means[t]
-        omega = dispersion if family == MOVING_SHAPE else dispersion * mean
+        omega = dispersion if noise.moving_shape else dispersion * mean
         weight = share * share * mean * (1 / (1 + omega) + excess / (1 + damping * mean))
         counted = periods.scored[t] >= 0 and weight > 0
         working[0, t] = weight if counted else 0.0

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from senbd_bayes.core.families import FIXED_SHAPE, MOVING_SHAPE, log_normaliser
-from senbd_bayes.verdict.laplace import Periods, find_mode
+from senbd_bayes.core.families import FIXED_SHAPE, MOVING_SHAPE, Family
+from senbd_bayes.verdict.laplace import Noise, Periods, find_mode
 
 # For each kind of drift, the order of the differences of its path that are independent.
 ORDERS = {None: 0, "trend": 0, "walk": 1, "smooth": 2}
@@ -144,7 +144,7 @@ def prepare(
         spread=np.sqrt(logs.var() + 1 / (values.mean() + 0.1)),
         local_noise=np.log(max(roughness, 1.0)),
         total_noise=np.log(max(values.var() / values.mean(), 1.0)),
-        normaliser=log_normaliser(values).sum(),
+        normaliser=MOVING_SHAPE.normalisers(values).sum(),
     )
 
 
@@ -162,7 +162,7 @@ class Fitted(NamedTuple):
 
     score: float
     point: Point
-    family: int
+    family: Family
     state: np.ndarray  # the baseline's coefficients, and then its path
     weights: np.ndarray  # of each period, in the Gaussian model that approximates the mode
     response: np.ndarray  # of that model
@@ -237,13 +237,13 @@ class NullModel:
                 without = self.climb(calm, excited=False)
         return without, best_of([without, *map(self._charge_for_nu, fits)])
 
-    def at(self, point: Point, family: int, near: Fitted | None = None) -> Fitted:
+    def at(self, point: Point, family: Family, near: Fitted | None = None) -> Fitted:
         """Return the model at a point; `near`, a fit of the same model, speeds the search."""
         terms, periods = self.columns.shape
         state = np.full(terms + periods, np.nan) if near is None else near.state.copy()
         working = np.empty((2, periods))
         dispersion = math.expm1(point.noise)
-        if family == FIXED_SHAPE:
+        if family is FIXED_SHAPE:
             dispersion /= self.series.mean
         value, log_determinant = find_mode(
             self.series.periods,
@@ -251,7 +251,7 @@ class NullModel:
             self.precisions,
             self.order,
             self.variances(point),
-            family,
+            Noise.of(family),
             dispersion,
             point.nu,
             point.decay,
@@ -327,10 +327,10 @@ class NullModel:
         """Return the variance of the path's shock in each period."""
         return math.exp(point.log_variance) * self._pace
 
-    def _fit_from(self, points: Iterable[Point], family: int, excited: bool) -> Fitted:
+    def _fit_from(self, points: Iterable[Point], family: Family, excited: bool) -> Fitted:
         """Climb from the best of some points, and again in the other family if that is ahead."""
         fit = self.climb(best_of(self.at(point, family) for point in points), excited)
-        other = self.at(fit.point, FIXED_SHAPE if family == MOVING_SHAPE else MOVING_SHAPE, fit)
+        other = self.at(fit.point, FIXED_SHAPE if family is MOVING_SHAPE else MOVING_SHAPE, fit)
         if other.score > fit.score + 0.1:
             return self.climb(other, excited)
         return best_of([fit, other])

@@ -96,13 +96,13 @@ def test_nothing_is_assumed_or_changed_silently(events, window, message, total):
 def test_binned_counts_keep_every_event_and_whole_steps_of_a_grid():
     rng = np.random.default_rng(1)
     times = np.sort(rng.uniform(0, 37, 300))
-    counts = sb.ContinuousHawkes(times, start=0, end=37).spec.binned()
+    counts = sb.ContinuousHawkes(times, start=0, end=37).spec.data.binned()
     assert counts.tolist() == np.histogram(times, 150, (0, 37))[0].tolist()
     assert len(sb.SENBD(counts).counts) == 150
 
     days = pd.date_range("2020-01-01", periods=300)
     kept = days[(np.arange(300) < 2) | (rng.random(300) < 0.85)]
-    counts = sb.ContinuousHawkes(kept, start=days[0], end=days[-1]).spec.binned()
+    counts = sb.ContinuousHawkes(kept, start=days[0], end=days[-1]).spec.data.binned()
     assert counts.to_dict() == sb.bin_events(kept, "3D", start=days[0], end=days[-1]).to_dict()
 
 

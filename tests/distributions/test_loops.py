@@ -126,7 +126,7 @@ def test_the_graph_and_the_arrays_match_scipy_with_gaps_and_a_presample(
     graph = period_terms(*model, counts[None], scored[None]).eval(mode=PYTHON)
     np.testing.assert_allclose(graph[0], expected, rtol=1e-6)
     dynamics = BatchedProcess.of(*model, 20)
-    means = dynamics.means(dynamics.empty_history(1, 1), counts[None])
+    means = dynamics.means(dynamics.initial_states(1, 1), counts[None])
     np.testing.assert_allclose(
-        dynamics.score(means, counts[None], scored[None])[0, 0], expected, rtol=1e-6
+        dynamics.log_likelihood(means, counts[None], scored[None])[0, 0], expected, rtol=1e-6
     )

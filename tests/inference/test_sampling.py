@@ -10,7 +10,7 @@ from oracles import SIGMAS, simulated
 from pymc_extras.prior import Prior
 
 import senbd_bayes as sb
-from senbd_bayes.inference.diagnostics import diagnose
+from senbd_bayes.inference.sampling import diagnose
 
 SP = sb.load_dataset("sp_defaults")
 SERIES = {

@@ -131,14 +131,14 @@ def test_a_few_series_of_large_counts_sample_well(earlier):
 
 
 def test_the_network_ratio_decides_steadiness(fit):
-    nu, spread, found = (fit.draws.named[name][:20] for name in ("nu", "spread", "nu_network"))
+    nu, spread, found = (fit.draws.derived[name][:20] for name in ("nu", "spread", "nu_network"))
     dense = [
         abs(np.linalg.eigvals(branching(*pair))).max() for pair in zip(nu, spread, strict=True)
     ]
     np.testing.assert_allclose(found, dense, rtol=1e-5)
     assert fit.prob_steady == (fit.idata["posterior"]["nu_network"] < 1).mean()
     assert "SE-NBD panel fit of 6 series" in repr(fit) and "P(nu_network < 1)" in repr(fit)
-    assert fit.draws.spec.nu_by_series(fit.draws.named).shape == (1000, 6)
+    assert fit.draws.spec.nu_by_series(fit.draws.derived).shape == (1000, 6)
 
 
 def test_a_moving_nu_is_that_of_the_typical_series_and_ends_in_the_last_period(counts):

@@ -66,7 +66,7 @@ def test_the_likelihood_takes_both_paths():
 def test_the_coordinates_have_the_jacobian_and_the_gradient_of_finite_differences(kind):
     counts = np.array(COUNTS)
     spec = sb.Hawkes(counts, kernel=[0.7, 0.3], drift="reverting", nu_drift=kind).spec
-    graph = spec.graph(spec.parameters)
+    graph = spec.build_graph(spec.parameters)
     free = {rv.name: rv for rv in graph.model.free_RVs}
     space = graph._replace(sampled=graph.sampled | free).space(spec, "sample")
     with remove_value_transforms(graph.model) as plain:

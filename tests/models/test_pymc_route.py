@@ -54,7 +54,7 @@ def test_the_shortcut_scores_the_density_of_the_graph(case):
     gaps = []
     for point in np.clip(space.starts()[0] + shifts, space.lower + 0.1, space.upper - 0.1):
         sampled = space.sampled(point[None])
-        values = {spec.public_name(p.name): sampled[p.name][0] for p in spec.free}
+        values = {spec.names.public(p.name): sampled[p.name][0] for p in spec.free}
         gaps.append(logp(values) - space.target(point)[0])
     assert np.ptp(gaps) < 1e-6
     assert {v.name for v in graph.free_RVs + graph.deterministics} == spec.varying_names()

@@ -8,6 +8,7 @@ from scipy import special, stats
 import senbd_bayes as sb
 from senbd_bayes.distributions.graphs import PYTHON
 from senbd_bayes.distributions.scan import ShareTerms, share_terms
+from senbd_bayes.models.fitting import most_likely
 
 TABLE = sb.load_dataset("sp_defaults")
 DEFAULTS, ISSUERS = TABLE["speculative_grade"], TABLE["speculative_issuers"]
@@ -40,7 +41,7 @@ def fit():
 def test_the_reference_maxima(fixed, peak, estimates):
     model = sb.Urn(DEFAULTS, at_risk=ISSUERS, priors=fixed)
     assert model.find_map().max_log_likelihood == pytest.approx(peak, abs=1e-3)
-    found = model.spec.most_likely.values
+    found = most_likely(model.spec).values
     assert {name: found[name] for name in estimates} == pytest.approx(estimates, rel=1e-3)
 
 
@@ -130,7 +131,7 @@ def test_the_credit_figures():
 def test_the_long_run_figures_are_those_of_far_forecasts(kernel, shape):
     model = sb.Urn([3, 1, 4, 1, 5, 2, 6, 3], 20, kernel=kernel)
     fit = fit_at(model, 4, p0=0.06, nu=0.7, rho=0.1, **shape)
-    p, rho = (fit.draws.named[f"long_run_{name}"][0] for name in ("probability", "correlation"))
+    p, rho = (fit.draws.derived[f"long_run_{name}"][0] for name in ("probability", "correlation"))
     paths = sb.forecast(fit, 50_200, at_risk=20, random_seed=1).paths.values[..., 200:]
     counts = paths.reshape(100, -1)
     pairs = counts * (counts - 1) / (20 * 19)

@@ -7,6 +7,7 @@ from pymc_extras.prior import Prior
 
 import senbd_bayes as sb
 from senbd_bayes.inference.parameters import _FAMILIES, standard_prior
+from senbd_bayes.models.fitting import most_likely
 
 pytestmark = pytest.mark.filterwarnings("ignore::senbd_bayes.errors.DataWarning")
 STANDARD = [
@@ -104,7 +105,7 @@ def test_the_coarser_power_law_keeps_the_likelihood(gamma, periods):
     counts = np.random.default_rng(1).negative_binomial(2, 0.2, periods) + 1
     priors = {"gamma": gamma, "nu": 0.8, "omega": 3}
     model = sb.SENBD(counts, kernel="power", priors=priors, history="empty")
-    best = model.spec.most_likely
+    best = most_likely(model.spec)
     exact = model.log_likelihood(M0=best.values["M0"]).sum()
     assert best.log_density == pytest.approx(exact, rel=1e-8)
 

@@ -32,7 +32,7 @@ def drawn(figure):
 def test_fit_splits_the_mean_into_baseline_and_excitation(sp_fits, sp_counts):
     fit = sp_fits["senbd"]
     (ax,) = sb.plot_fit(fit).axes
-    observed, draws = artist(ax, "Observed"), fit.draws.named
+    observed, draws = artist(ax, "Observed"), fit.draws.derived
     np.testing.assert_array_equal(observed.get_ydata(), sp_counts)
     np.testing.assert_allclose(artist(ax, "Baseline").get_ydata(), draws["M0"].mean(), rtol=0.02)
     second = ax.convert_xunits(observed.get_xdata()[1])
@@ -64,7 +64,7 @@ def test_nu_has_posterior_prior_and_critical_line(sp_fits):
     (ax,) = sb.plot_nu(fit).axes
     grid, density = artist(ax, "Posterior").get_data()
     assert np.trapezoid(grid * density, grid) == pytest.approx(
-        fit.draws.named["nu"].mean(), abs=0.02
+        fit.draws.derived["nu"].mean(), abs=0.02
     )
     grid, density = artist(ax, "Prior").get_data()
     (prior,) = [p.standard for p in fit.draws.spec.free if p.name == "nu"]
@@ -148,7 +148,7 @@ def test_a_runaway_forecast_gets_a_log_scale(sp_fits):
 def test_heat_map_has_targets_in_rows(network_fit):
     ax = sb.plot_branching(network_fit).axes[0]
     cells = ax.collections[0].get_array()
-    assert cells[1, 0] == np.median(network_fit.draws.named["branching"][:, 1, 0]) > 0.6
+    assert cells[1, 0] == np.median(network_fit.draws.derived["branching"][:, 1, 0]) > 0.6
     assert np.argwhere(cells.mask).tolist() == [[0, 2]]
     assert "target" in ax.get_ylabel()
 

@@ -22,7 +22,7 @@ def test_the_page_holds_the_findings_and_the_numbers(page, sp_analysis):
     for finding in findings(sp_analysis).values():
         assert str(finding) in page.text
     assert (
-        f"nu {fit.model.find_map().params['nu']:.3g} {np.median(fit.draws.named['nu']):.3g}"
+        f"nu {fit.model.find_map().params['nu']:.3g} {np.median(fit.draws.derived['nu']):.3g}"
         in page.text
     )
     assert "beta on a bound" in page.text
