@@ -13,7 +13,7 @@ from senbd_bayes.errors import Message, phrase
 from senbd_bayes.evaluation.checks import MANY_SERIES
 from senbd_bayes.fits.draws import median_and_interval
 from senbd_bayes.fits.fit import Fit
-from senbd_bayes.fits.spec import CountSpec
+from senbd_bayes.fits.spec import CountSpec, entries
 from senbd_bayes.models.estimate import MapEstimate
 from senbd_bayes.reporting import canvas
 from senbd_bayes.reporting.analysis import (
@@ -200,8 +200,8 @@ def parameters_section(analysis: Analysis) -> Parts:
         parts: list[Part] = [Text(title if name == title else f"{name} ({title})", "subheading")]
         table = parameter_table(fit, estimate)
         if len(table.rows) > MOST_ROWS:
-            entries = array_entries(fit)
-            parts.append(table._replace(rows=[row for row in table.rows if row[0] not in entries]))
+            arrays = array_entries(fit)
+            parts.append(table._replace(rows=[row for row in table.rows if row[0] not in arrays]))
             parts.append(Group([table], "folded", f"All {len(table.rows)} parameters"))
         else:
             parts.append(table)
@@ -380,7 +380,7 @@ def _on_bounds(fit: Fit, estimate: MapEstimate) -> Iterator[str]:
 
 def _listed(fit: Fit, labels: Iterable[str]) -> str:
     """List estimates, counting the entries of a parameter that has several among them."""
-    entries = array_entries(fit)
+    arrays = array_entries(fit)
     by_parameter: dict[str, list[str]] = {}
     for label in labels:
         by_parameter.setdefault(entries.get(label, label), []).append(label)
