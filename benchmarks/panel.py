@@ -15,6 +15,7 @@ import numpy as np
 
 import senbd_bayes as sb
 from calibration.panels import simulate
+from senbd_bayes.models.fitting import choose_route
 
 SIZES = {
     "states": (52, 230, {"M0_typical": 40.0, "omega_typical": 4.0}),
@@ -26,7 +27,7 @@ def measure(size: str) -> None:
     series, periods, changed = SIZES[size]
     arguments, truth = simulate(series, periods, 1, **changed)
     panel = sb.Panel(**arguments)
-    panel.spec.space("sample")
+    choose_route(panel.spec, panel.spec.parameters, "sample")
     wall, cpu = time.perf_counter(), time.process_time()
     fit = panel.sample(random_seed=1, progressbar=False)
     wall, cpu = time.perf_counter() - wall, time.process_time() - cpu

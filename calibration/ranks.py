@@ -20,9 +20,10 @@ import senbd_bayes as sb
 from senbd_bayes.aliases import Values
 from senbd_bayes.fits.predictive import replicates
 from senbd_bayes.fits.spec import CountSpec, entries
+from senbd_bayes.models.fitting import sample_posterior
 from senbd_bayes.models.series import SeriesSpec
 from senbd_bayes.models.spec import BuiltInSpec
-from senbd_bayes.precompiled.posterior import PrecompiledPosterior
+from senbd_bayes.precompiled.posterior import ConstantModel
 
 PERIODS, KEPT, THINNING, BINS = 60, 99, 10, 10
 # The chance that a correct sampler fails any of one model's tests.
@@ -67,7 +68,7 @@ class Case(NamedTuple):
 
 
 _USUAL = "M0 nu decay omega"
-SHORTCUT = {
+PRECOMPILED = {
     "SE-NBD": Case(sb.SENBD, _USUAL, {}),
     "SE-NBD, power law": Case(sb.SENBD, "M0 nu gamma omega", {"kernel": "power"}),
     "Hawkes": Case(sb.Hawkes, "M0 nu decay", {}),
@@ -75,7 +76,7 @@ SHORTCUT = {
     "two series": Case(sb.MultiSENBD, "M0 branching decay omega", {}, 2),
     "NB-INGARCH": Case(sb.NBINGARCH, "M0 nu decay inverse_size", {}),
 }
-CASES = SHORTCUT | {
+CASES = PRECOMPILED | {
     "drift": Case(sb.SENBD, f"{_USUAL} drift_sd", {"drift": True}, 1, 200),
     "moving nu": Case(sb.SENBD, f"{_USUAL} nu_drift_sd", {"nu_drift": True}, 1, 200),
     "panel": Case(sb.Panel, f"{_USUAL} spread M0_sd nu_sd omega_sd", {"neighbours": RING}, 4, 200),
@@ -101,12 +102,10 @@ CASES = SHORTCUT | {
 class CountedTwice(SeriesSpec):
     """A likelihood that is wrong on purpose: every period counts twice."""
 
-    def shortcut(self, parameters: list, sampling: bool) -> PrecompiledPosterior:
+    def constant_model(self) -> ConstantModel:
         """Double the weights of the terms."""
-        table = super().shortcut(parameters, sampling).table * [[1], [2], [1]]
-        return PrecompiledPosterior(
-            self.family, self.kernel, table, parameters, np.empty(0), sampling
-        )
+        model = super().constant_model()
+        return model._replace(table=model.table * [[1], [2], [1]])
 
 
 def _spec(case: str, data: Any) -> BuiltInSpec:
@@ -161,7 +160,7 @@ def one_data_set(case: str, number: int, wrong: bool) -> dict[str, int]:
     if wrong:
         fitted = CountedTwice(**{one.name: getattr(spec, one.name) for one in fields(spec)})
     seed = int(rng.integers(2**31))
-    draws = fitted.sample(seed, {"draws": KEPT * THINNING, "chains": 1}).sampled
+    draws = sample_posterior(fitted, seed, {"draws": KEPT * THINNING, "chains": 1}).sampled
     both = {name: np.concatenate([truth[name], draws[name][::THINNING]]) for name in truth}
     others = {f"last {name}": both[name][:, -1] for name in spec.paths}
     others["log-likelihood"] = sum(part.sum(axis=1) for part in spec.log_likelihood_blocks(both))

@@ -17,7 +17,14 @@ os.environ.setdefault("MPLBACKEND", "agg")
 
 
 # The files that take longest go first, so that no worker is left with one at the end.
-SLOWEST = ["test_paths", "test_manual", "test_notebooks", "test_hub", "test_cli_kinds", "test_many"]
+SLOWEST = [
+    "test_paths",
+    "test_manual",
+    "test_notebooks",
+    "test_forecast_result",
+    "test_cli_kinds",
+    "test_many",
+]
 
 
 def pytest_collection_modifyitems(items):

@@ -7,7 +7,7 @@ from oracles import SIGMAS
 from calibration import intervals, ranks
 
 
-@pytest.mark.parametrize("case", [*ranks.SHORTCUT, "a past", "a past, maybe none"])
+@pytest.mark.parametrize("case", [*ranks.PRECOMPILED, "a past", "a past, maybe none"])
 def test_ranks_are_uniform(case):
     assert ranks.uniformity(case, 50).min() > ranks.LEVEL
 

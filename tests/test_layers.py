@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import importlib
 import subprocess
 import sys
 from pathlib import Path
@@ -87,6 +88,18 @@ def test_there_is_no_circle_of_imports():
 def test_nothing_reads_anothers_private_names():
     assert [(module, name) for module, tree in TREES.items() for name in private_reads(tree)] == []
     assert list(private_reads(ast.parse("self._a + fit._b"))) == ["fit._b"]
+
+
+def test_no_class_has_more_than_two_ancestors_of_ours():
+    modules = [importlib.import_module(name) for name in TREES if not name.endswith("__main__")]
+    classes = {
+        value for module in modules for value in vars(module).values() if isinstance(value, type)
+    }
+    depths = {
+        kind: sum(parent.__module__.startswith("senbd_bayes") for parent in kind.__mro__[1:])
+        for kind in classes
+    }
+    assert depths[sb.SENBD] == 2 == max(depths.values())
 
 
 def test_the_precompiled_route_never_imports_pymc():

@@ -155,8 +155,5 @@ def test_a_result_that_would_go_unchecked_fails(code, problem):
 
 
 @pytest.mark.parametrize("example", docstring_examples(), ids=lambda example: example.name)
-def test_a_docstrings_examples_hold(example, request):
-    if example.name.endswith(".SelfExciting"):
-        reason = "The example echoes the variable's name, and does not show it."
-        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
+def test_a_docstrings_examples_hold(example):
     assert doctest.DocTestRunner(verbose=False).run(example).failed == 0

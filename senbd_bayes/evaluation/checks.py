@@ -21,6 +21,7 @@ from senbd_bayes.core.arguments import check_count
 from senbd_bayes.core.events import cluster_rate
 from senbd_bayes.core.families import MOVING_SHAPE
 from senbd_bayes.core.kernels import EXPONENTIAL
+from senbd_bayes.core.parameters import Parameter, prior_data
 from senbd_bayes.core.simulation import EXPLOSION_LIMIT
 from senbd_bayes.core.threads import available_cores
 from senbd_bayes.data.counts import CountData, Start
@@ -29,7 +30,6 @@ from senbd_bayes.fits import predictive
 from senbd_bayes.fits.draws import Draws
 from senbd_bayes.fits.fit import Fit, draws_of
 from senbd_bayes.fits.spec import Background, CountSpec, rows_in
-from senbd_bayes.inference.parameters import Parameter, prior_data
 from senbd_bayes.inference.sampling import progress_bar
 from senbd_bayes.models.events import EventSpec
 from senbd_bayes.precompiled.likelihood import make_table

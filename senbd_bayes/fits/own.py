@@ -13,6 +13,7 @@ from senbd_bayes.aliases import Json, Options, TableLike, Values
 from senbd_bayes.core.batched import ProcessParams
 from senbd_bayes.core.families import FAMILIES, Family
 from senbd_bayes.core.kernels import KERNELS, Kernel
+from senbd_bayes.core.parameters import Parameter
 from senbd_bayes.core.paths import LatentProcess
 from senbd_bayes.core.steady_state import spectral_radius
 from senbd_bayes.data.counts import CountData
@@ -21,7 +22,6 @@ from senbd_bayes.errors import DataError, Message
 from senbd_bayes.fits.draws import as_rows
 from senbd_bayes.fits.saving import restored_counts, saved_counts
 from senbd_bayes.fits.spec import EMPTY_HISTORY, Background, ModelSpec, count_log_likelihood
-from senbd_bayes.inference.parameters import Parameter
 
 if TYPE_CHECKING:
     import pymc as pm

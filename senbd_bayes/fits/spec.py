@@ -18,11 +18,11 @@ from senbd_bayes.aliases import Json, Options, TableLike, Values
 from senbd_bayes.core.batched import BatchedProcess, ProcessParams
 from senbd_bayes.core.families import Family
 from senbd_bayes.core.kernels import EXPONENTIAL, Kernel
+from senbd_bayes.core.parameters import Parameter
 from senbd_bayes.core.paths import LatentProcess
 from senbd_bayes.data.counts import CountData
 from senbd_bayes.data.events import EventData
 from senbd_bayes.errors import Message
-from senbd_bayes.inference.parameters import Parameter
 
 EMPTY_HISTORY = "history: empty; nothing came before the first count"
 _VALUES_A_STRETCH = 3_000_000

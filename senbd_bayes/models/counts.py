@@ -30,7 +30,7 @@ from senbd_bayes.core.arguments import Domain, check_count
 from senbd_bayes.core.batched import ProcessParams
 from senbd_bayes.core.families import FAMILIES, Family
 from senbd_bayes.core.kernels import NEGLIGIBLE, Kernel, chosen_kernel
-from senbd_bayes.core.parameters import NATURAL_NAME, to_natural
+from senbd_bayes.core.parameters import CUSTOM_PRIORS, NATURAL_NAME, Parameter, to_natural
 from senbd_bayes.core.paths import LatentProcess
 from senbd_bayes.data.counts import CountData, Start, large_late_starts, seems_under_way
 from senbd_bayes.data.design import DesignMatrix
@@ -40,7 +40,6 @@ from senbd_bayes.data.time_index import format_period, plain_times
 from senbd_bayes.errors import DataError, Message, argument, collect_notices, listing, notify
 from senbd_bayes.fits.saving import restored_counts, saved_counts
 from senbd_bayes.fits.spec import Background, count_log_likelihood
-from senbd_bayes.inference.parameters import CUSTOM_PRIORS, Parameter
 from senbd_bayes.inference.reparameterization import Reparameterization
 from senbd_bayes.models.estimate import read_count_mode
 from senbd_bayes.models.fitting import most_likely, with_priors, with_uniform_box

@@ -21,12 +21,12 @@ from senbd_bayes.aliases import (
 from senbd_bayes.core.arguments import NOT_NEGATIVE, POSITIVE
 from senbd_bayes.core.events import score_draws, sum_over_events
 from senbd_bayes.core.kernels import NEGLIGIBLE, ExponentialSum
+from senbd_bayes.core.parameters import Parameter, prior_data
 from senbd_bayes.data.events import EventData, as_event_data
 from senbd_bayes.data.time_index import format_period, plain_times
 from senbd_bayes.errors import DataError, Message
 from senbd_bayes.fits.draws import median_and_interval
 from senbd_bayes.fits.spec import rows_in
-from senbd_bayes.inference.parameters import Parameter, prior_data
 from senbd_bayes.inference.reparameterization import Reparameterization
 from senbd_bayes.models.fitting import with_priors
 from senbd_bayes.models.model import Model

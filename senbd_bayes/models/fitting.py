@@ -9,11 +9,10 @@ import xarray as xr
 
 from senbd_bayes import __version__
 from senbd_bayes.aliases import PriorsLike, Values
-from senbd_bayes.core.parameters import check_names
+from senbd_bayes.core.parameters import CUSTOM_PRIORS, Parameter, check_names
 from senbd_bayes.errors import Message, argument
 from senbd_bayes.fits.draws import log_likelihood_group, numbered, observed_group, per_draw
 from senbd_bayes.inference.optimiser import Maximum
-from senbd_bayes.inference.parameters import CUSTOM_PRIORS, Parameter
 from senbd_bayes.inference.sampling import Goal, Parameterization, Sample, draw_posterior
 from senbd_bayes.models.priors import (
     Choice,

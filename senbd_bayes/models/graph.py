@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from senbd_bayes.aliases import ArrayModule, TensorLike, Tensors, Values
+from senbd_bayes.core.parameters import CUSTOM_PRIORS, Parameter
 from senbd_bayes.distributions.graphs import as_data, prior_draws
 from senbd_bayes.distributions.priors import add_custom, add_standard
 from senbd_bayes.inference.graph import GraphPosterior, typed_like
-from senbd_bayes.inference.parameters import CUSTOM_PRIORS, Parameter
 from senbd_bayes.inference.reparameterization import Reparameterization
 from senbd_bayes.inference.sampling import Goal
 

@@ -23,10 +23,10 @@ from senbd_bayes.aliases import (
 from senbd_bayes.core.batched import ProcessParams
 from senbd_bayes.core.families import MOVING_SHAPE, POISSON, Family
 from senbd_bayes.core.kernels import chosen_kernel
+from senbd_bayes.core.parameters import Parameter, prior_data
 from senbd_bayes.core.steady_state import spectral_radius
 from senbd_bayes.data.counts import CountData, as_count_table
 from senbd_bayes.errors import DataError, Message
-from senbd_bayes.inference.parameters import Parameter, prior_data
 from senbd_bayes.models.counts import (
     BuiltInCountSpec,
     baseline_formula,

@@ -26,6 +26,7 @@ from senbd_bayes.core.arguments import NOT_NEGATIVE, POSITIVE
 from senbd_bayes.core.batched import ProcessParams
 from senbd_bayes.core.families import FIXED_SHAPE, MOVING_SHAPE, POISSON
 from senbd_bayes.core.kernels import chosen_kernel
+from senbd_bayes.core.parameters import Parameter, prior_data
 from senbd_bayes.core.steady_state import network_ratio
 from senbd_bayes.core.threads import one_blas_thread
 from senbd_bayes.data.counts import CountData, as_count_table
@@ -38,7 +39,6 @@ from senbd_bayes.data.limits import MIN_PERIODS
 from senbd_bayes.errors import DataError, Message, argument, listing, notify, phrase
 from senbd_bayes.fits.draws import with_interval
 from senbd_bayes.inference.optimiser import approach
-from senbd_bayes.inference.parameters import Parameter, prior_data
 from senbd_bayes.inference.reparameterization import Reparameterization
 from senbd_bayes.models.counts import (
     BuiltInCountSpec,

@@ -23,13 +23,12 @@ from senbd_bayes.aliases import (
 )
 from senbd_bayes.core.arguments import FRACTION, NOT_NEGATIVE, POSITIVE, Domain
 from senbd_bayes.core.kernels import NEGLIGIBLE
-from senbd_bayes.core.parameters import to_natural
+from senbd_bayes.core.parameters import Parameter, prior_data, to_natural
 from senbd_bayes.core.paths import KINDS, LatentProcess
 from senbd_bayes.data.counts import CountData, Start, seems_under_way
 from senbd_bayes.data.design import DesignMatrix
 from senbd_bayes.errors import Message, argument
 from senbd_bayes.fits.spec import EMPTY_HISTORY
-from senbd_bayes.inference.parameters import Parameter, prior_data
 from senbd_bayes.inference.reparameterization import Reparameterization
 from senbd_bayes.models.priors import Choice, named_in
 from senbd_bayes.models.spec import Bound, Names

@@ -11,10 +11,15 @@ import xarray as xr
 
 from senbd_bayes.aliases import Json, PriorsLike, TableLike
 from senbd_bayes.core.arguments import NOT_NEGATIVE
-from senbd_bayes.core.parameters import NATURAL_NAME, check_value, known_domains
+from senbd_bayes.core.parameters import (
+    NATURAL_NAME,
+    Parameter,
+    PriorData,
+    check_value,
+    known_domains,
+)
 from senbd_bayes.data.containers import as_names
 from senbd_bayes.errors import DataError, Message, listing
-from senbd_bayes.inference.parameters import Parameter, PriorData
 
 if TYPE_CHECKING:
     from pymc_extras.prior import Prior

@@ -38,12 +38,11 @@ from senbd_bayes.aliases import (
 from senbd_bayes.core.batched import ProcessParams
 from senbd_bayes.core.families import FIXED_SHAPE, MOVING_SHAPE, POISSON, Family
 from senbd_bayes.core.kernels import EXPONENTIAL, chosen_kernel
-from senbd_bayes.core.parameters import alternatives, to_natural
+from senbd_bayes.core.parameters import Parameter, alternatives, prior_data, to_natural
 from senbd_bayes.data.counts import CountData, as_count_table
 from senbd_bayes.data.time_index import format_period
 from senbd_bayes.errors import DataError, Message, argument
 from senbd_bayes.fits.spec import stretches
-from senbd_bayes.inference.parameters import Parameter, prior_data
 from senbd_bayes.inference.reparameterization import Reparameterization
 from senbd_bayes.models.counts import (
     BuiltInCountSpec,

@@ -16,12 +16,11 @@ import xarray as xr
 
 from senbd_bayes.aliases import ArrayModule, Json, TensorLike, Tensors, Values
 from senbd_bayes.core.arguments import Domain
-from senbd_bayes.core.parameters import NATURAL_NAME
+from senbd_bayes.core.parameters import NATURAL_NAME, Parameter
 from senbd_bayes.data.counts import CountData
 from senbd_bayes.data.events import EventData
 from senbd_bayes.errors import Message
 from senbd_bayes.fits.draws import as_rows
-from senbd_bayes.inference.parameters import Parameter
 from senbd_bayes.inference.reparameterization import Reparameterization
 from senbd_bayes.models.priors import Choice, PriorChoices, apply_choices, choices_of
 from senbd_bayes.precompiled.posterior import ConstantModel

@@ -23,6 +23,7 @@ from senbd_bayes.aliases import (
 from senbd_bayes.core.batched import ProcessParams
 from senbd_bayes.core.families import BETA_BINOMIAL
 from senbd_bayes.core.kernels import NEGLIGIBLE, Kernel, chosen_kernel
+from senbd_bayes.core.parameters import Parameter, prior_data
 from senbd_bayes.core.steady_state import long_run_defaults
 from senbd_bayes.data.counts import CountData, as_count_table
 from senbd_bayes.data.exposure import (
@@ -33,7 +34,6 @@ from senbd_bayes.data.exposure import (
 from senbd_bayes.errors import DataError, Message
 from senbd_bayes.fits.draws import with_interval
 from senbd_bayes.fits.spec import Background, batched_process, final_states
-from senbd_bayes.inference.parameters import Parameter, prior_data
 from senbd_bayes.inference.reparameterization import Reparameterization
 from senbd_bayes.models.counts import (
     BuiltInCountSpec,

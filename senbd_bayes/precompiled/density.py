@@ -30,9 +30,9 @@ from senbd_bayes.backend.jit import (
     inner,
 )
 from senbd_bayes.backend.log_density import LogDensity, call_rows
+from senbd_bayes.core.parameters import Numbers, Parameter, PriorTerms
 from senbd_bayes.core.vector_math import dot
 from senbd_bayes.data.counts import Start
-from senbd_bayes.inference.parameters import Numbers, Parameter, PriorTerms
 from senbd_bayes.precompiled.likelihood import (
     Structure,
     fill_baseline,

@@ -11,10 +11,9 @@ from senbd_bayes.aliases import TensorLike, Values
 from senbd_bayes.backend.log_density import LogDensity
 from senbd_bayes.core.families.family import WHOLE_COUNT, Family
 from senbd_bayes.core.kernels import MAX_GAMMA, Kernel
-from senbd_bayes.core.parameters import alternatives
+from senbd_bayes.core.parameters import Parameter, PriorTerms, StandardPrior, alternatives
 from senbd_bayes.data.counts import Start
 from senbd_bayes.inference.optimiser import Maximum, maximise
-from senbd_bayes.inference.parameters import Parameter, PriorTerms, StandardPrior
 from senbd_bayes.inference.sampling import Goal
 from senbd_bayes.precompiled.density import (
     EXPONENTIAL,

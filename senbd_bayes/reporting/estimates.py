@@ -383,7 +383,7 @@ def _listed(fit: Fit, labels: Iterable[str]) -> str:
     arrays = array_entries(fit)
     by_parameter: dict[str, list[str]] = {}
     for label in labels:
-        by_parameter.setdefault(entries.get(label, label), []).append(label)
+        by_parameter.setdefault(arrays.get(label, label), []).append(label)
     words = [
         found[0] if len(found) == 1 else f"{len(found)} entries of {name}"
         for name, found in by_parameter.items()

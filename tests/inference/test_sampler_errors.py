@@ -10,8 +10,8 @@ COUNTS = [3, 5, 9, 4, 6, 2, 8]
 @pytest.mark.parametrize(
     ("place", "options"),
     [
-        ("senbd_bayes.inference.sampling._nutpie_model", {}),
-        ("senbd_bayes.inference.sampling._nutpie_model", {"maxdepth": 8}),
+        ("nutpie.compile_pymc.CompiledPyMCModel", {}),
+        ("nutpie.compile_pymc.CompiledPyMCModel", {"maxdepth": 8}),
         ("nutpie.sample", {"cores": 1, "target_accept": 0.9}),
     ],
 )

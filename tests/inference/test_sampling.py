@@ -4,13 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from arviz_stats.base import array_stats
 from numba.core import event
 from oracles import SIGMAS, simulated
 from pymc_extras.prior import Prior
 
 import senbd_bayes as sb
-from senbd_bayes.inference.sampling import diagnose
 
 SP = sb.load_dataset("sp_defaults")
 SERIES = {
@@ -171,13 +169,11 @@ def test_a_short_series_says_that_its_chance_of_steadiness_is_optimistic(sp_fits
     assert "optimistic" not in repr(sb.SENBD(SERIES["mostly zeros"]).sample(random_seed=1))
 
 
-@pytest.mark.parametrize("draws", [5, 101, 400])
-def test_the_diagnostics_are_arvizs(draws):
-    rng = np.random.default_rng(draws)
-    values = (rng.normal(size=(3, draws, 4)).cumsum(axis=1) * [[[1]], [[1]], [[3]]]).round()
-    found, entries = diagnose([values], np.zeros((3, draws), bool)), np.moveaxis(values, 2, 0)
-    assert found.r_hat == pytest.approx(array_stats.rhat(entries).max(), rel=1e-10)
-    assert found.ess_bulk == pytest.approx(array_stats.ess(entries).min(), rel=1e-10)
+def test_the_diagnostics_are_the_worst_figures_of_the_summary(sp_fits):
+    fit = sp_fits["senbd"]
+    table = fit.summary(var_names=["M0", "nu", "decay", "omega"])
+    expected = table["r_hat"].max(), table["ess_bulk"].min(), table["ess_tail"].min()
+    assert fit.diagnostics[:3] == pytest.approx(expected, rel=1e-10)
 
 
 def test_a_fit_follows_its_idata(sp_counts):

@@ -11,7 +11,9 @@ from scipy import stats
 import senbd_bayes as sb
 from senbd_bayes.distributions.events import event_terms
 from senbd_bayes.distributions.graphs import PYTHON
+from senbd_bayes.evaluation.comparison import difference_between
 from senbd_bayes.models import events as event_models
+from senbd_bayes.models.fitting import choose_route
 
 pytestmark = pytest.mark.filterwarnings("ignore::senbd_bayes.errors.ReliabilityWarning")
 
@@ -99,10 +101,10 @@ def test_the_scan_gives_the_same_terms_and_their_slopes(omega):
 def test_the_compiled_density_is_the_posterior_in_its_coordinates(model):
     events = sb.ContinuousProcess(**TRUTH).simulate(600, random_seed=5)
     spec = model(events, start=0, end=601).spec
-    space, rng = spec.space("sample"), np.random.default_rng(5)
+    route, rng = choose_route(spec, spec.parameters, "sample"), np.random.default_rng(5)
 
     def values(point):
-        sampled = space.sampled(point[None])
+        sampled = route.sampled(point[None])
         return np.array([sampled[parameter.name][0] for parameter in spec.parameters])
 
     def slopes(function, point):
@@ -111,8 +113,8 @@ def test_the_compiled_density_is_the_posterior_in_its_coordinates(model):
 
     gaps = []
     for point in rng.normal(size=(3, len(spec.parameters))):
-        density, gradient = space.target(point)
-        assert gradient == pytest.approx(slopes(lambda x: space.target(x)[0], point), abs=1e-3)
+        density, gradient = route.log_density(point)
+        assert gradient == pytest.approx(slopes(lambda x: route.log_density(x)[0], point), abs=1e-3)
         pairs = zip(spec.parameters, values(point), strict=True)
         prior = sum(parameter.standard.log_density(value) for parameter, value in pairs)
         jacobian = np.linalg.slogdet(slopes(values, point))[1]
@@ -171,7 +173,7 @@ def test_only_like_likelihoods_are_compared(coal, dated, sp_fits):
     mine, events = dated["hawkes"].model.spec, dated["hawkes"].model.events
     for end, unit, reason in (("2021-04-10", "hours", "windows"), ("2021-04-09", "days", "unit")):
         other = sb.ContinuousHawkes(events, start="2021-03-10", end=end, unit=unit)
-        assert reason in mine.difference_from(other.spec)
+        assert reason in difference_between(mine.data, other.spec.data)
 
 
 @pytest.mark.parametrize("function", [sb.lfo, sb.backtest, sb.plot_pit])

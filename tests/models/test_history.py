@@ -9,6 +9,7 @@ from scipy import optimize, stats
 
 import senbd_bayes as sb
 from senbd_bayes.evaluation.criteria import term_blocks
+from senbd_bayes.precompiled.posterior import has_formulas_for
 from senbd_bayes.reporting.analysis import SENSITIVE, power_scaling
 
 pytestmark = [
@@ -184,7 +185,7 @@ def test_the_plain_call_recovers_nu_where_an_empty_history_does_not(fit):
     posterior = fit.idata.posterior
     assert abs(posterior["nu"].mean() - 0.6) < SIGMAS * posterior["nu"].std() < 0.2
     assert abs(posterior["past"].mean() - 1000) < SIGMAS * posterior["past"].std()
-    assert fit.model.spec.shortcut(fit.model.spec.parameters, True)
+    assert has_formulas_for(fit.model.spec.constant_model(), fit.model.spec.parameters)
     assert sb.SENBD(under_way(M0=4000), history="empty").find_map().params["nu"] < 0.15
 
 

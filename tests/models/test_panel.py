@@ -9,6 +9,7 @@ from scipy import stats
 
 import senbd_bayes as sb
 from senbd_bayes.core.steady_state import network_ratio, steady_means
+from senbd_bayes.models.fitting import choose_route
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::senbd_bayes.errors.DataWarning"),
@@ -88,12 +89,12 @@ def test_the_likelihood_is_the_formula(ragged, model, name, pooling):
 def test_the_samplers_density_is_the_posterior_times_the_jacobian(ragged):
     spec = sb.Panel(ragged, exposure=PEOPLE, neighbours=WEIGHTS, history="ongoing").spec
     early = ragged.iloc[:5].mean().fillna(0).to_numpy()
-    space, rng, gaps = spec.space("sample"), np.random.default_rng(1), []
+    route, rng, gaps = choose_route(spec, spec.parameters, "sample"), np.random.default_rng(1), []
     names = [*(p.name for p in spec.free), *spec.latents]
-    for point in space.starts()[0] + rng.normal(0, 0.7, (4, space.starts()[0].size)):
+    for point in route.starts()[0] + rng.normal(0, 0.7, (4, route.starts()[0].size)):
         # Differences of fourth order, as a short step loses its digits where a spread is small.
         steps = 1e-3 * np.eye(point.size)
-        sampled = space.sampled(np.vstack([point, *(point + k * steps for k in (1, -1, 2, -2))]))
+        sampled = route.sampled(np.vstack([point, *(point + k * steps for k in (1, -1, 2, -2))]))
         moved = np.split(np.column_stack([sampled[name][1:] for name in names]), 4)
         jacobian = np.tensordot([8, -8, -1, 1], moved, 1) / 12e-3
         v = {name: rows[0] for name, rows in sampled.items()}
@@ -103,7 +104,7 @@ def test_the_samplers_density_is_the_posterior_times_the_jacobian(ragged):
         total += sum(p.standard.log_density(v[p.name]) for p in spec.free)
         for name in ("M0", "nu", "omega"):
             total += stats.lognorm(v[f"{name}_sd"], 0, v[f"{name}_typical"]).logpdf(v[name]).sum()
-        gaps.append(space.target(point)[0] - total - np.linalg.slogdet(jacobian)[1])
+        gaps.append(route.log_density(point)[0] - total - np.linalg.slogdet(jacobian)[1])
     assert np.ptp(gaps) < 1e-5
 
 
@@ -138,7 +139,7 @@ def test_the_network_ratio_decides_steadiness(fit):
     np.testing.assert_allclose(found, dense, rtol=1e-5)
     assert fit.prob_steady == (fit.idata["posterior"]["nu_network"] < 1).mean()
     assert "SE-NBD panel fit of 6 series" in repr(fit) and "P(nu_network < 1)" in repr(fit)
-    assert fit.draws.spec.nu_by_series(fit.draws.derived).shape == (1000, 6)
+    assert fit.draws.nu_by_series.shape == (1000, 6)
 
 
 def test_a_moving_nu_is_that_of_the_typical_series_and_ends_in_the_last_period(counts):

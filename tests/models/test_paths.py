@@ -68,18 +68,19 @@ def test_the_coordinates_have_the_jacobian_and_the_gradient_of_finite_difference
     spec = sb.Hawkes(counts, kernel=[0.7, 0.3], drift="reverting", nu_drift=kind).spec
     graph = spec.build_graph(spec.parameters)
     free = {rv.name: rv for rv in graph.model.free_RVs}
-    space = graph._replace(sampled=graph.sampled | free).space(spec, "sample")
+    graph.sampled |= free
+    route = graph.posterior("sample", spec.guesses(), spec.reparameterize)
     with remove_value_transforms(graph.model) as plain:
         priors = plain.compile_logp(plain.free_RVs, mode=PYTHON)
-    start, gaps = space.starts()[0], []
+    start, gaps = route.starts()[0], []
     steps = 1e-6 * np.vstack([np.eye(start.size), -np.eye(start.size)])
     for point in start + np.random.default_rng(1).uniform(-1, 1, (4, start.size)):
-        density, gradient = space.target(point)
-        up, down = np.split(np.array([space.target(point + step)[0] for step in steps]), 2)
+        density, gradient = route.log_density(point)
+        up, down = np.split(np.array([route.log_density(point + step)[0] for step in steps]), 2)
         np.testing.assert_allclose(gradient, (up - down) / 2e-6, rtol=1e-4, atol=1e-4)
-        moved = space.sampled(point + steps)
+        moved = route.sampled(point + steps)
         up, down = np.split(np.column_stack([moved[name] for name in free]), 2)
-        at = {name: rows[0] for name, rows in space.sampled(point[None]).items()}
+        at = {name: rows[0] for name, rows in route.sampled(point[None]).items()}
         baseline, nu = at["M0"] * np.exp(at["drift"]), at["nu"] * np.exp(at["nu_drift"])
         terms = stats.poisson.logpmf(counts, moving_means(counts, baseline, nu, [0.7, 0.3]))
         joint = np.nansum(terms) + priors({name: at[name] for name in free})

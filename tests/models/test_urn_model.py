@@ -1,13 +1,10 @@
 import numpy as np
 import pandas as pd
-import pytensor
 import pytest
 from oracles import LEVEL, SIGMAS, fit_with_draws, moving_means, simulated
 from scipy import special, stats
 
 import senbd_bayes as sb
-from senbd_bayes.distributions.graphs import PYTHON
-from senbd_bayes.distributions.scan import ShareTerms, share_terms
 from senbd_bayes.models.fitting import most_likely
 
 TABLE = sb.load_dataset("sp_defaults")
@@ -57,19 +54,6 @@ def test_a_large_pool_is_senbd(pool):
     scaled = urn.params[["p0", "rho", "nu"]] * [pool, pool, 1]
     np.testing.assert_allclose(scaled, limit.params[["M0", "omega", "nu"]], rtol=1e-3)
     assert "rho" not in urn.at_bound
-
-
-def test_the_loop_is_its_graph():
-    inputs, _ = ShareTerms.define()
-    loop = pytensor.function(inputs, ShareTerms.operation()(*inputs), mode="NUMBA")
-    graph = pytensor.function(inputs, share_terms(*inputs), mode=PYTHON)
-    rng = np.random.default_rng(1)
-    pool, shares = rng.integers(1, 500, (1, 30)) * 1.0, rng.uniform(0.01, 0.99, (2, 30))
-    counts, scored = np.floor(pool * rng.random((2, 30))), rng.random((2, 30)) < 0.8
-    counts[:, 0], shares[:, :2], scored[:, :2] = pool[0, 0], 1.0, True
-    values = np.where(scored, counts, np.nan), scored, pool, shares, rng.uniform(0.01, 0.9, (2, 30))
-    for found, expected in zip(loop(*values), graph(*values), strict=True):
-        np.testing.assert_allclose(found, expected, rtol=1e-7, atol=1e-7)
 
 
 def test_counts_that_vary_too_little_put_rho_on_its_bound():

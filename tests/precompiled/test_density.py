@@ -6,8 +6,9 @@ import pytest
 from pymc_extras.prior import Prior
 
 import senbd_bayes as sb
-from senbd_bayes.inference.parameters import _FAMILIES, standard_prior
-from senbd_bayes.models.fitting import most_likely
+from senbd_bayes.core.parameters import _FORMS, standard_prior
+from senbd_bayes.models.fitting import choose_route, most_likely
+from senbd_bayes.precompiled.posterior import PrecompiledPosterior
 
 pytestmark = pytest.mark.filterwarnings("ignore::senbd_bayes.errors.DataWarning")
 STANDARD = [
@@ -68,27 +69,28 @@ def test_value_and_gradient(case, gaps, sampling):
     if gaps:
         counts[[4, 17], 0] = np.nan
     spec = model(counts, **options).spec
-    space = spec.shortcut(spec.parameters, sampling)
+    route = choose_route(spec, spec.parameters, "sample" if sampling else "mode")
+    assert isinstance(route, PrecompiledPosterior)
 
     def free_entries(point):
-        sampled = space.sampled(point[None])
+        sampled = route.sampled(point[None])
         return np.concatenate([sampled[p.name][0][p.allowed].ravel() for p in spec.free])
 
     def by_definition(point):
-        sampled = space.sampled(point[None])
+        sampled = route.sampled(point[None])
         total = next(spec.log_likelihood_blocks(sampled)).sum()
         total += sum(p.standard.log_density(sampled[p.name][0])[p.allowed].sum() for p in spec.free)
         if not sampling and any(p.name == "past" and p.has_pole for p in spec.free):
             total += np.log(sampled["past"][0])  # Such a mode is taken in the logarithm.
         return total + sampling * np.linalg.slogdet(differences(free_entries, point))[1]
 
-    centre = space.start(space.shapes.starts[0])
+    centre = route.starts()[0]
     points = np.clip(
-        centre + rng.uniform(-0.5, 0.5, (3, centre.size)), space.lower + 0.1, space.upper - 0.1
+        centre + rng.uniform(-0.5, 0.5, (3, centre.size)), route.lower + 0.1, route.upper - 0.1
     )
-    assert np.ptp([space.target(point)[0] - by_definition(point) for point in points]) < 1e-6
-    numerical = differences(lambda point: space.target(point)[0], points[0])
-    np.testing.assert_allclose(space.target(points[0])[1], numerical, rtol=1e-6, atol=1e-6)
+    assert np.ptp([route.log_density(point)[0] - by_definition(point) for point in points]) < 1e-6
+    numerical = differences(lambda point: route.log_density(point)[0], points[0])
+    np.testing.assert_allclose(route.log_density(points[0])[1], numerical, rtol=1e-6, atol=1e-6)
 
 
 @pytest.mark.parametrize("prior", STANDARD, ids=str)
@@ -111,4 +113,4 @@ def test_the_coarser_power_law_keeps_the_likelihood(gamma, periods):
 
 
 def test_every_standard_prior_is_tested():
-    assert len(STANDARD) == sum(len(forms) for forms in _FAMILIES.values())
+    assert len(STANDARD) == sum(len(forms) for forms in _FORMS.values())

@@ -5,9 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import linalg, optimize, stats
 
-from senbd_bayes.core.families import FIXED_SHAPE, MOVING_SHAPE, log_normaliser
+from senbd_bayes.core.families import FIXED_SHAPE, MOVING_SHAPE
 from senbd_bayes.verdict import laplace
-from senbd_bayes.verdict.laplace import Periods, find_mode
+from senbd_bayes.verdict.laplace import Noise, Periods, find_mode
 
 
 @pytest.fixture
@@ -55,7 +55,17 @@ def test_the_marginal_matches_a_dense_laplace_approximation(order, family, dispe
     columns, precisions = np.array([np.ones(size), rng.normal(size=size)]), np.array([1.0, 4.0])
     variances = np.full(size, 0.01**order)
     periods = Periods(counts, exposure, known, counts, np.append(35.0, np.full(size - 1, np.nan)))
-    model = (periods, columns, precisions, order, variances, family, dispersion, nu, decay)
+    model = (
+        periods,
+        columns,
+        precisions,
+        order,
+        variances,
+        Noise.of(family),
+        dispersion,
+        nu,
+        decay,
+    )
     value, determinant = find_mode(*model, np.full(2 + size, np.nan), np.empty((2, size)))
 
     history = [35.0]
@@ -82,6 +92,6 @@ def test_the_marginal_matches_a_dense_laplace_approximation(order, family, dispe
     support, logs = np.arange(400)[:, None], basis @ mode.x
     information = np.sum(np.exp(log_probability(support, logs)) * score(support, logs) ** 2, axis=0)
     hessian = basis.T * information @ basis + np.eye(2 + size)
-    assert_allclose(value - log_normaliser(counts).sum(), -mode.fun, atol=1e-4)
+    assert_allclose(value - family.normalisers(counts).sum(), -mode.fun, atol=1e-4)
     # The moving shape's information has no closed form, and is approximated.
     assert_allclose(determinant, np.linalg.slogdet(hessian)[1], atol=0.005)

@@ -1,4 +1,4 @@
-"""The PyMC graph as the definition: the shortcut is held to it, and additions are honoured."""
+"""The PyMC graph as the definition: the precompiled density is held to it, and additions count."""
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,8 @@ from scipy import optimize, stats
 
 import senbd_bayes as sb
 from senbd_bayes.distributions.graphs import PYTHON
+from senbd_bayes.models.fitting import choose_route
+from senbd_bayes.precompiled.posterior import PrecompiledPosterior, has_formulas_for
 
 pytestmark = pytest.mark.filterwarnings("ignore::senbd_bayes.errors.DataWarning")
 BASELINE = {"season": 5, "exposure": np.arange(1, 13), "presample": 1}
@@ -46,16 +48,17 @@ def assert_same_means(first, second):
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_the_shortcut_scores_the_density_of_the_graph(case):
+def test_the_precompiled_density_is_that_of_the_graph(case):
     model = small_model(case)
     spec, graph = model.spec, remove_value_transforms(model.pymc_model)
-    space, logp = spec.shortcut(spec.parameters, False), graph.compile_logp(mode=PYTHON)
-    shifts = np.random.default_rng(1).uniform(-0.3, 0.3, (3, space.lower.size))
+    route, logp = choose_route(spec, spec.parameters, "mode"), graph.compile_logp(mode=PYTHON)
+    assert isinstance(route, PrecompiledPosterior)
+    shifts = np.random.default_rng(1).uniform(-0.3, 0.3, (3, route.lower.size))
     gaps = []
-    for point in np.clip(space.starts()[0] + shifts, space.lower + 0.1, space.upper - 0.1):
-        sampled = space.sampled(point[None])
+    for point in np.clip(route.starts()[0] + shifts, route.lower + 0.1, route.upper - 0.1):
+        sampled = route.sampled(point[None])
         values = {spec.names.public(p.name): sampled[p.name][0] for p in spec.free}
-        gaps.append(logp(values) - space.target(point)[0])
+        gaps.append(logp(values) - route.log_density(point)[0])
     assert np.ptp(gaps) < 1e-6
     assert {v.name for v in graph.free_RVs + graph.deterministics} == spec.varying_names()
 
@@ -107,7 +110,7 @@ def test_pymcs_own_functions_work(sp_counts, sp_fits):
 def test_a_custom_prior_gives_the_posterior_of_its_standard_twin(sp_counts):
     custom = sb.SENBD(sp_counts, priors=WEIBULL)
     twin = sb.SENBD(sp_counts, priors={"nu": Prior("Exponential", lam=2)})
-    assert custom.spec.shortcut(custom.spec.parameters, True) is None
+    assert not has_formulas_for(custom.spec.constant_model(), custom.spec.parameters)
     modes = custom.find_map(), twin.find_map()
     pd.testing.assert_series_equal(modes[0].params, modes[1].params, rtol=1e-4)
     assert modes[0].at_bound == modes[1].at_bound and modes[0].aic == modes[1].aic
