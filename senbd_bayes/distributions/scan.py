@@ -5,6 +5,7 @@ compiled loop of `core`, and the tests hold those loops to these graphs.
 """
 
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_type
 from pytensor.graph.basic import Apply
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from senbd_bayes.aliases import Tensor, TensorLike
@@ -204,13 +206,24 @@ class Means(NumbaOp):
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         """Say that only the means have a gradient; the other outputs serve to compute it."""
-        return [[k in _DIFFERENTIABLE, False, False] for k in range(len(node.inputs))]
+        connected = _inputs_of_means(*self.settings)
+        return [[k in connected, False, False] for k in range(len(node.inputs))]
 
     def pullback(self, inputs: Variables, outputs: Variables, cotangents: Variables) -> Variables:
         """Run the recursion backwards."""
         found = MeansGradient.operation(*self.settings)(*inputs, *outputs, cotangents[0])
         gradients = dict(zip(_DIFFERENTIABLE, found, strict=True))
-        return [gradients.get(k, disconnected_type()) for k in range(len(inputs))]
+        connected = _inputs_of_means(*self.settings)
+        return [gradients[k] if k in connected else disconnected_type() for k in range(len(inputs))]
+
+
+@cache
+def _inputs_of_means(family: Family) -> list[int]:
+    """Return the inputs in which the means have a gradient; the dispersion, only by the feed."""
+    count, mean, dispersion, pool = pt.dvectors(4)
+    if dispersion in ancestors([family.feed.graph(pt, count, mean, dispersion, pool)]):
+        return _DIFFERENTIABLE
+    return [k for k in _DIFFERENTIABLE if ScanInputs._fields[k] != "dispersion"]
 
 
 class MeansGradient(NumbaOp):

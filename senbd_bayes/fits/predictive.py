@@ -121,7 +121,7 @@ def predictive_groups(
         counts = paths.counts
         if paths.exploded.any():
             message = Message(
-                "replicates_exploded",
+                "predictive_paths_exploded",
                 "{exploded} replicates exploded, and are held at {limit:g} events a period.",
                 exploded=int(paths.exploded.sum()),
                 limit=EXPLOSION_LIMIT,

@@ -32,6 +32,8 @@ VARIED = ["baseline", "nu", "weights", "decays", "strengths", "past", "dispersio
 def both_ways(family):
     """One graph of the bare operations, for inputs of every size, by Numba and in Python."""
     inputs, scored, weights = ScanInputs.symbolic(), pt.matrix(dtype="bool"), pt.dmatrix()
+    if family is HALF_REPORTED:  # Its dispersion has two gradients, which must have one shape.
+        inputs = inputs._replace(dispersion=pt.tensor(dtype="float64", shape=(None, 1)))
     means = Means.operation(family)(*inputs)[0]
     given = inputs.counts, scored, means, inputs.dispersion, inputs.pool
     terms = CountTerms.operation(family)(*given)[0]
@@ -65,10 +67,11 @@ def test_the_loops_and_the_scan_agree_in_value_and_gradient(family, seed):
     counts = rng.poisson([[3], [0.3], [3]], (SERIES, PERIODS)).astype(float)
     counts[rng.random(counts.shape) < 0.2 * (seed % 2)] = np.nan
     lags, states = [(0, 1), (0, 3), (4, 0), (2, 2)][seed // 2 % 4]
+    in_time = seed % 4 == 3 and family is not HALF_REPORTED
     edges = np.array([[0, 2, 2], [1, 0, 1]])[:, : 3 * (seed >= 8)]
     inputs = ScanInputs(
         counts=counts,
-        dispersion=rng.uniform(0.1, 2, (SERIES, PERIODS if seed % 4 == 3 else 1)),
+        dispersion=rng.uniform(0.1, 2, (SERIES, PERIODS if in_time else 1)),
         pool=np.ones((1, 1)),
         baseline=table(),
         nu=4 * table(),
