@@ -27,7 +27,7 @@ def _by_nutpie(model: pm.Model, settings: dict) -> Callable:
     return lambda seed: nutpie.sample(compiled, seed=seed, progress_bar=False, **settings)
 
 
-def _by_recipe(model: Any) -> Callable:
+def _by_our_sampler(model: Any) -> Callable:
     model.sample(20, tune=20, chains=1, progressbar=False, random_seed=0)  # Compiles.
     return lambda seed: model.sample(random_seed=seed, progressbar=False, **SHORTER).idata
 
@@ -53,7 +53,7 @@ def drift() -> Contest:
     counts = moving_baselines.simulate(("growing", 0.6, 0.3), 200, 100, "moving", rng)
     model = sb.SENBD(counts, drift=True, presample=5, history="empty")
     plain = plain_drift_model(counts, model.priors, 5)
-    return _by_recipe(model), _by_nutpie(plain, SHORTER), tuple(model.priors)
+    return _by_our_sampler(model), _by_nutpie(plain, SHORTER), tuple(model.priors)
 
 
 def panel() -> Contest:
@@ -61,7 +61,7 @@ def panel() -> Contest:
     arguments, _ = panels.simulate(20, 100, 1)
     model = sb.Panel(**arguments, history="empty")
     plain = plain_panel_model(priors=model.priors, **arguments)
-    return _by_recipe(model), _by_nutpie(plain, SHORTER), tuple(model.priors)
+    return _by_our_sampler(model), _by_nutpie(plain, SHORTER), tuple(model.priors)
 
 
 def main() -> None:

@@ -57,7 +57,7 @@ def starts() -> None:
     print(f"{'seconds':32} empty cache  warm cache")
     for label, arguments in {
         "first posterior": [*module, "first_posterior"],
-        "first posterior, PyMC route": [*module, "first_graph_posterior"],
+        "first posterior, graph route": [*module, "first_graph_posterior"],
         "pm.sample on pymc_model": [*module, "first_pymc_posterior"],
         "first posterior, plain scan": [*module, "first_plain_posterior"],
         "the demo, with its report": DEMO,
