@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import senbd_bayes as sb
-from senbd_bayes.models.fitting import most_likely, sample_posterior
+from senbd_bayes.models.fitting import sample_posterior
 
 SAMPLER = {"draws": 500, "chains": 2, "cores": 1}
 MODELS = {model.title: model for model in (sb.SENBD, sb.Hawkes, sb.NBD)}
@@ -58,7 +58,7 @@ def _judged(model: sb.SENBD, nu: float, number: int) -> dict[str, float]:
         "too low": upper < nu,
         "too high": lower > nu,
         "median": median,
-        "maximum too low": float(most_likely(spec).values["nu"]) < nu,
+        "maximum too low": float(spec.most_likely.values["nu"]) < nu,
         "width": upper - lower,
     }
 

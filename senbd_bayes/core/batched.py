@@ -275,6 +275,27 @@ def _rule_out(count: np.ndarray, mean: np.ndarray, out: tuple[np.ndarray, ...]) 
                 terms[t], grad_mean[t], grad_dispersion[t] = -math.inf, 0.0, 0.0
 
 
+@inlined
+def _scatter(
+    found: tuple[np.ndarray, ...],
+    places: np.ndarray,
+    means: np.ndarray,
+    scored: np.ndarray,
+    out: tuple[np.ndarray, ...],
+) -> None:
+    """Put the results for what `_gather` kept in their `places`; the last serves all zeros."""
+    terms, grad_mean, grad_dispersion = out
+    zero = places.size
+    zero_term, zero_grad_mean, zero_grad_dispersion = found[0][zero], found[1][zero], found[2][zero]
+    for t in range(terms.size):
+        mean = means[t] if scored[t] else 0.0
+        terms[t], grad_dispersion[t] = mean * zero_term, mean * zero_grad_dispersion
+        grad_mean[t] = zero_grad_mean if scored[t] else 0.0
+    for k in range(places.size):
+        t = places[k]
+        terms[t], grad_mean[t], grad_dispersion[t] = found[0][k], found[1][k], found[2][k]
+
+
 _FAMILY = types.int64, types.int64, types.boolean
 
 
@@ -306,26 +327,19 @@ def score_counts(
     rows, places = np.empty((7, periods + 1)), np.empty(periods, np.int64)
     width = _width(dispersion, pool)
     count, mean, spread, size = rows[0], rows[1], rows[2][:width], rows[3][:width]
+    gathered = rows[4], rows[5], rows[6]
     for i in range(series):
         zeros = _take_row(counts[i], scored[i], means[i], count, mean)
         fill_row(dispersion, i, spread)
         fill_row(pool, i, size)
-        # In a sparse series, one zero of mean 1 is scored in the place of all the zeros.
+        out = terms[i], grad_mean[i], grad_dispersion[i]
+        # In a sparse series, one more zero, of mean 1, is scored in the place of all the zeros.
         sparse = zero_is_linear and width == 1 and 2 * zeros > periods
-        kept, out = periods, (terms[i], grad_mean[i], grad_dispersion[i])
+        kept = _gather(count, mean, places) if sparse else periods
+        found, length = (gathered, kept + 1) if sparse else (out, kept)
+        call_score_row(score_row, count[:length], mean, spread, size, *found)
+        call_normalise_row(normalise_row, count[:kept], size, found[0])
+        _rule_out(count[:kept], mean, found)
         if sparse:
-            kept, out = _gather(count, mean, places), (rows[4], rows[5], rows[6])
-        call_score_row(score_row, count[: kept + sparse], mean, spread, size, *out)
-        call_normalise_row(normalise_row, count[:kept], size, out[0])
-        _rule_out(count[:kept], mean, out)
-        if sparse:
-            zero_term, zero_grad_mean, zero_grad_spread = out[0][kept], out[1][kept], out[2][kept]
-            for t in range(periods):
-                own = means[i, t] if scored[i, t] else 0.0
-                terms[i, t], grad_dispersion[i, t] = own * zero_term, own * zero_grad_spread
-                grad_mean[i, t] = zero_grad_mean if scored[i, t] else 0.0
-            for k in range(kept):
-                t = places[k]
-                terms[i, t], grad_mean[i, t] = out[0][k], out[1][k]
-                grad_dispersion[i, t] = out[2][k]
+            _scatter(found, places[:kept], means[i], scored[i], out)
     return terms, grad_mean, grad_dispersion

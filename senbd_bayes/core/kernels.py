@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from numpy.typing import ArrayLike
 
 from senbd_bayes.aliases import ArrayModule, Json, KernelLike, Tensor, TensorLike
@@ -283,7 +282,10 @@ def _checked_weights(given: ArrayLike) -> tuple[float, ...]:
                 given=given,
             )
         )
-    labelled = given.to_pandas() if isinstance(given, xr.DataArray) else given
+    # This is a DataArray, known without the cost of importing xarray.
+    labelled = (
+        given.to_pandas() if hasattr(given, "dims") and hasattr(given, "to_pandas") else given
+    )
     if isinstance(labelled, pd.Series) and not labelled.index.is_monotonic_increasing:
         raise ValueError(
             Message(

@@ -22,6 +22,9 @@ KINDS = ("walk", "smooth", "reverting")
 _FIRST_TREND = 3.0
 # A forecast's path stops here, long after its counts have exploded and before exp overflows.
 _FARTHEST = 100.0
+# The rows that `_condition` keeps, and those of the gradient.
+_SHOCK, _LEVEL, _SPREAD, _K1, _K2, _M, _A, _B, _P, _LAST_LEVEL, _LAST_SLOPE = range(11)
+_IN_REVERSION, _IN_SCALES, _IN_PRECISION, _IN_PULL, _IN_NOISE = range(5)
 _GIVEN, _MADE = array_type(1), types.float64[::1]
 
 
@@ -91,9 +94,11 @@ def _condition(
 ) -> np.ndarray:
     """Run an information filter backwards and draw forwards; keep what the gradient needs.
 
-    The filter holds the precision matrix j and the linear term h of the level and the slope. The
-    rows of the result are each period's shock, level and spread; the filter's k1, k2, m, a, b and
-    p; and the level and the slope before the period.
+    What the periods from t on say of the state (level, slope) is a factor ``exp(h'x - x'Jx / 2)``.
+    A shock moves the state along (1, carried). With k = J (1, carried), m = h'(1, carried) and the
+    shock's variance v, integrating it out leaves::
+
+        J - w k k'  =  [[a, b], [b, c]],    h - w k m  =  (p, q),    w = v / (1 + v k'(1, carried))
     """
     kept = np.empty((11, noise.size))
     j11 = j12 = j22 = h1 = h2 = 0.0
@@ -106,16 +111,16 @@ def _condition(
         p, q = h1 - w * k1 * m, h2 - w * k2 * m
         j11, j12, j22 = reversion**2 * a, reversion * (a + b), a + 2 * b + c
         h1, h2 = reversion * p, p + q
-        kept[2, t], kept[3, t], kept[4, t], kept[5, t] = 1 / math.sqrt(d), k1, k2, m
-        kept[6, t], kept[7, t], kept[8, t] = a, b, p
+        kept[_SPREAD, t], kept[_K1, t], kept[_K2, t], kept[_M, t] = 1 / math.sqrt(d), k1, k2, m
+        kept[_A, t], kept[_B, t], kept[_P, t] = a, b, p
     level = slope = 0.0
     for t in range(noise.size):
-        kept[9, t], kept[10, t], spread = level, slope, kept[2, t]
+        kept[_LAST_LEVEL, t], kept[_LAST_SLOPE, t], spread = level, slope, kept[_SPREAD, t]
         level = reversion * level + slope
-        gap = kept[5, t] - kept[3, t] * level - kept[4, t] * slope
+        gap = kept[_M, t] - kept[_K1, t] * level - kept[_K2, t] * slope
         shock = spread * (scales[t] * spread * gap + noise[t])
         level, slope = level + scales[t] * shock, slope + carried[t] * scales[t] * shock
-        kept[0, t], kept[1, t] = shock, level
+        kept[_SHOCK, t], kept[_LEVEL, t] = shock, level
     return kept
 
 
@@ -134,7 +139,7 @@ def run_conditioned(
     is multiplied by its `scales`, and `carried` of that stays in the slope.
     """
     kept = _condition(reversion, carried, scales, precision, pull, noise)
-    return kept[0], kept[1], kept[2]
+    return kept[_SHOCK], kept[_LEVEL], kept[_SPREAD]
 
 
 @linked(types.UniTuple(_MADE, 5)(types.float64, *[_GIVEN] * 8))
@@ -157,8 +162,8 @@ def run_conditioned_backward(
     out, later = np.empty((5, noise.size)), np.empty((2, noise.size))
     grad_level = grad_slope = 0.0
     for t in range(noise.size - 1, -1, -1):
-        spread, k1, k2, slope = kept[2, t], kept[3, t], kept[4, t], kept[10, t]
-        gap = kept[5, t] - k1 * (reversion * kept[9, t] + slope) - k2 * slope
+        spread, k1, k2, slope = kept[_SPREAD, t], kept[_K1, t], kept[_K2, t], kept[_LAST_SLOPE, t]
+        gap = kept[_M, t] - k1 * (reversion * kept[_LAST_LEVEL, t] + slope) - k2 * slope
         grad_level += grad_levels[t]
         grad_step = grad_level + carried[t] * grad_slope
         grad_shock = grad_shocks[t] + scales[t] * grad_step
@@ -166,33 +171,48 @@ def run_conditioned_backward(
         grad_spread = grad_spreads[t] + grad_shock * (2 * scales[t] * spread * gap + noise[t])
         later[0, t], later[1, t] = grad_gap, -0.5 * grad_spread * spread**3
         grad_level -= grad_gap * k1
-        out[0, t], out[4, t] = grad_level * kept[9, t], grad_shock * spread
-        out[1, t] = grad_step * kept[0, t] + grad_shock * spread**2 * gap
+        out[_IN_REVERSION, t], out[_IN_NOISE, t] = (
+            grad_level * kept[_LAST_LEVEL, t],
+            grad_shock * spread,
+        )
+        out[_IN_SCALES, t] = grad_step * kept[_SHOCK, t] + grad_shock * spread**2 * gap
         grad_level, grad_slope = reversion * grad_level, grad_level + grad_slope - grad_gap * k2
     grad_j11 = grad_j12 = grad_j22 = grad_h1 = grad_h2 = 0.0
     for t in range(noise.size):
-        k1, k2, m, a, b, p = kept[3, t], kept[4, t], kept[5, t], kept[6, t], kept[7, t], kept[8, t]
-        g, variance, per_d, slope = carried[t], scales[t] ** 2, kept[2, t] ** 2, kept[10, t]
+        k1, k2, m, a, b, p = (
+            kept[_K1, t],
+            kept[_K2, t],
+            kept[_M, t],
+            kept[_A, t],
+            kept[_B, t],
+            kept[_P, t],
+        )
+        g, variance, per_d, slope = (
+            carried[t],
+            scales[t] ** 2,
+            kept[_SPREAD, t] ** 2,
+            kept[_LAST_SLOPE, t],
+        )
         w, grad_gap = variance * per_d, later[0, t]
-        out[0, t] += 2 * reversion * a * grad_j11 + (a + b) * grad_j12 + p * grad_h1
+        out[_IN_REVERSION, t] += 2 * reversion * a * grad_j11 + (a + b) * grad_j12 + p * grad_h1
         grad_a = reversion * (reversion * grad_j11 + grad_j12) + grad_j22
         grad_b, grad_p = reversion * grad_j12 + 2 * grad_j22, reversion * grad_h1 + grad_h2
         along = grad_p * k1 + grad_h2 * k2
         grad_w = -(grad_a * k1 * k1 + grad_b * k1 * k2 + grad_j22 * k2 * k2 + m * along)
         grad_d, grad_m = later[1, t] - grad_w * w * per_d, grad_gap - w * along
-        grad_k1 = grad_d * variance - grad_gap * (reversion * kept[9, t] + slope)
+        grad_k1 = grad_d * variance - grad_gap * (reversion * kept[_LAST_LEVEL, t] + slope)
         grad_k1 -= w * (2 * grad_a * k1 + grad_b * k2 + grad_p * m)
         grad_k2 = (
             grad_d * variance * g
             - grad_gap * slope
             - w * (grad_b * k1 + 2 * grad_j22 * k2 + grad_h2 * m)
         )
-        out[1, t] += 2 * scales[t] * (grad_w * per_d + grad_d * (k1 + g * k2))
+        out[_IN_SCALES, t] += 2 * scales[t] * (grad_w * per_d + grad_d * (k1 + g * k2))
         grad_j11, grad_j12, grad_j22 = (
             grad_a + grad_k1,
             grad_b + g * grad_k1 + grad_k2,
             grad_j22 + g * grad_k2,
         )
         grad_h1, grad_h2 = grad_p + grad_m, grad_h2 + g * grad_m
-        out[2, t], out[3, t] = grad_j11, grad_h1
+        out[_IN_PRECISION, t], out[_IN_PULL, t] = grad_j11, grad_h1
     return out[0], out[1], out[2], out[3], out[4]

@@ -50,6 +50,7 @@ class ScanInputs(NamedTuple):
         return cls(*(others.get(name, pt.dmatrix)(name) for name in cls._fields))
 
 
+# The inputs in which `run_backward` returns a gradient, in its order.
 _DIFFERENTIABLE = [
     ScanInputs._fields.index(name)
     for name in ("dispersion", "baseline", "nu", "weights", "decays", "strengths", "past")
@@ -247,10 +248,13 @@ class MeansGradient(NumbaOp):
         """Put the family's part among the inputs."""
         (family,) = self.settings
         feed_table, feed_period = family.feed_table().pointer, family.feed_period().pointer
-        max_mean = family.max_mean
+        max_mean, size = family.max_mean, len(ScanInputs._fields)
 
         def gradient(*inputs: np.ndarray) -> tuple[np.ndarray, ...]:
-            return run_backward(feed_table(), feed_period(), *inputs[:-4], max_mean, *inputs[-4:])
+            scan_inputs, outputs_and_cotangent = inputs[:size], inputs[size:]
+            return run_backward(
+                feed_table(), feed_period(), *scan_inputs, max_mean, *outputs_and_cotangent
+            )
 
         return gradient
 
@@ -311,5 +315,8 @@ class CountTerms(NumbaOp):
                 (of_terms * grad_dispersion).sum(shared, keepdims=True),
             )
         else:
-            gradients = super().pullback(inputs, outputs, cotangents)[2:4]
+            _, _, in_means, in_dispersion, _ = super().pullback(inputs, outputs, cotangents)
+            # A family such as Poisson's does not read the dispersion.
+            unused = is_disconnected(in_dispersion)
+            gradients = in_means, dispersion.zeros_like() if unused else in_dispersion
         return [disconnected_type(), disconnected_type(), *gradients, disconnected_type()]

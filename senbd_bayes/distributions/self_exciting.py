@@ -1,4 +1,4 @@
-"""Checking the counts that an analyst gives to `SelfExciting`, and their mask."""
+"""`SelfExciting`, the public PyMC distribution, and the checks of its arguments."""
 
 import re
 import warnings

@@ -53,6 +53,11 @@ class Reparameterization:
         gathered = self.latent_log_jacobians if latent else self.log_jacobians
         gathered.append(self.xp.sum(log_jacobian))
 
+    def add_in_search(self, term: Tensor) -> None:
+        """Add a term to the log density in a search for the mode, and not when sampling."""
+        self.change({}, term, latent=True)
+        self.change({}, -term)
+
     def use_level_and_ratios(self, baseline: str, per_unit: dict[str, float]) -> None:
         """Move in a mean count, and in the ratio of each part of it to the baseline.
 

@@ -18,7 +18,6 @@ from senbd_bayes.aliases import (
     Harmonics,
     Json,
     Options,
-    PriorsLike,
     Seasons,
     TableLike,
     Tensor,
@@ -40,13 +39,13 @@ from senbd_bayes.data.time_index import format_period, plain_times
 from senbd_bayes.errors import DataError, Message, argument, collect_notices, listing, notify
 from senbd_bayes.fits.saving import restored_counts, saved_counts
 from senbd_bayes.fits.spec import Background, count_log_likelihood
+from senbd_bayes.inference.optimiser import Maximum
 from senbd_bayes.inference.reparameterization import Reparameterization
 from senbd_bayes.models.estimate import read_count_mode
-from senbd_bayes.models.fitting import most_likely, with_priors, with_uniform_box
+from senbd_bayes.models.fitting import maximise_likelihood
 from senbd_bayes.models.predictors import (
     LinearPredictor,
     Past,
-    check_history,
     chosen_path,
     is_ongoing,
 )
@@ -246,7 +245,7 @@ class BuiltInCountSpec(BuiltInSpec):
         """Return the model of the periods before `stop`, with priors scaled to those alone."""
         if self.additions:
             raise ValueError(self.no_refit)
-        shorter = replace(
+        return replace(
             self,
             data=self.data.window(stop),
             exposure=None if self.exposure is None else self.exposure[:, :stop],
@@ -254,7 +253,6 @@ class BuiltInCountSpec(BuiltInSpec):
             nu_predictor=self.nu_predictor.window(stop),
             priors=PriorChoices(self.priors.requested),
         )
-        return with_uniform_box(shorter)
 
     @property
     def future_needs(self) -> tuple[str, ...]:
@@ -302,6 +300,11 @@ class BuiltInCountSpec(BuiltInSpec):
 
     # ---- Fitting
 
+    @cached_property
+    def most_likely(self) -> Maximum:
+        """The maximum of the likelihood."""
+        return maximise_likelihood(self)
+
     def check(self) -> None:
         """Refuse a series that the presample leaves too short."""
         data = self.data
@@ -330,8 +333,13 @@ class BuiltInCountSpec(BuiltInSpec):
             return False
         if not seems_under_way(self.data):
             return False
-        with_past = replace(self, requested_history="ongoing", stored_history=None)
-        return most_likely(with_past).log_density - most_likely(self).log_density > _TELLING_GAIN
+        with_past = replace(
+            self,
+            requested_history="ongoing",
+            stored_history=None,
+            priors=PriorChoices(self.priors.requested),
+        )
+        return with_past.most_likely.log_density - self.most_likely.log_density > _TELLING_GAIN
 
     def read_mode(self, sampled: Values) -> Mode:
         """Add the steady mean, and name the usual bounds."""
@@ -464,8 +472,8 @@ def nu_in_time(
     }
 
 
-def in_order(spec: BuiltInCountSpec, values: Tensors) -> Values:
-    """Return the values that users see: nu first, and the paper's parameters last."""
+def public_values(spec: BuiltInCountSpec, values: Tensors) -> Values:
+    """Return those of the values that users see: nu first, and the paper's parameters last."""
     names = ["nu", spec.strength, spec.level, spec.names.public(spec.level)]
     names += [parameter.name for parameter in spec.natural]
     names += [name for name in values if name not in NATURAL_NAME]
@@ -555,10 +563,8 @@ def checked_predictors(
     )
 
 
-def finished[S: BuiltInCountSpec](spec: S, priors: PriorsLike, title: str) -> S:
-    """Return a new specification under the user's priors, and say how it treats its counts."""
-    check_history(spec.requested_history)
-    spec = with_priors(spec, priors, title)
+def notify_of_gaps(spec: BuiltInCountSpec) -> None:
+    """Say how a new model treats missing counts, and series that start late."""
     data, missing = spec.data, spec.data.missing
     if missing.any():
         notify(
@@ -584,4 +590,3 @@ def finished[S: BuiltInCountSpec](spec: S, priors: PriorsLike, title: str) -> S:
                     first=next(iter(late.values())),
                 )
             )
-    return spec

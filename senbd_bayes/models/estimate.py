@@ -15,7 +15,7 @@ from senbd_bayes.core.parameters import NATURAL_NAME
 from senbd_bayes.core.steady_state import steady_means
 from senbd_bayes.errors import Message, ReliabilityWarning
 from senbd_bayes.fits.spec import CountSpec, ModelSpec, batched_process, entries
-from senbd_bayes.models.fitting import maximise_density, most_likely, total_log_likelihood
+from senbd_bayes.models.fitting import maximise_density, total_log_likelihood
 from senbd_bayes.models.spec import Bound, BuiltInSpec
 
 _STILL_CLIMBING = Message(
@@ -106,7 +106,7 @@ def information_criteria(spec: ModelSpec) -> Criteria:
             "parameters.",
         )
     else:
-        best, count = most_likely(spec), sum(int(p.allowed.sum()) for p in spec.free)
+        best, count = spec.most_likely, sum(int(p.allowed.sum()) for p in spec.free)
         aic = -2 * best.log_density + count * 2
         bic = -2 * best.log_density + count * math.log(spec.observations)
         if best.converged:
@@ -123,7 +123,7 @@ def find_mode(spec: ModelSpec) -> MapEstimate | None:
     """Find the mode of the posterior and describe it; None if there is no graph to search."""
     if not isinstance(spec, BuiltInSpec) or (spec.additions and spec.altered_graph is None):
         return None
-    best = None if spec.additions or spec.latents else most_likely(spec)
+    best = None if spec.additions or spec.latents else spec.most_likely
     # The uniform box is built around the maximum, which may lie at infinity.
     if best and (spec.priors.is_uniform or not spec.free):
         peak = best

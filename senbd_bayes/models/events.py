@@ -27,8 +27,9 @@ from senbd_bayes.data.time_index import format_period, plain_times
 from senbd_bayes.errors import DataError, Message
 from senbd_bayes.fits.draws import median_and_interval
 from senbd_bayes.fits.spec import rows_in
+from senbd_bayes.inference.optimiser import Maximum
 from senbd_bayes.inference.reparameterization import Reparameterization
-from senbd_bayes.models.fitting import with_priors
+from senbd_bayes.models.fitting import maximise_likelihood, with_priors
 from senbd_bayes.models.model import Model
 from senbd_bayes.models.priors import Choice, PriorChoices
 from senbd_bayes.models.spec import Bound, BuiltInSpec, Mode, saved_priors
@@ -176,6 +177,11 @@ class EventSpec(BuiltInSpec):
         return np.array([np.sum(sizes[:n] * np.exp(-ages[:n] / tau)) for tau, n in recent])
 
     # ---- Fitting and saving
+
+    @cached_property
+    def most_likely(self) -> Maximum:
+        """The maximum of the likelihood."""
+        return maximise_likelihood(self)
 
     def check(self) -> None:
         """Refuse clusters that the fixed values rule out."""

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import xarray as xr
@@ -17,7 +16,6 @@ from senbd_bayes.inference.sampling import Goal, Parameterization, Sample, draw_
 from senbd_bayes.models.priors import (
     Choice,
     PriorChoices,
-    apply_choices,
     check_prior,
     named_in,
     plain_choice,
@@ -27,7 +25,6 @@ from senbd_bayes.precompiled.posterior import PrecompiledPosterior, has_formulas
 
 # With covariates far from zero, a derived value can be too large for ArviZ to take its moments.
 _LARGEST = 1e70
-_MOST_LIKELY: WeakKeyDictionary[BuiltInSpec, Maximum] = WeakKeyDictionary()
 
 
 def choose_route(spec: BuiltInSpec, parameters: list[Parameter], goal: Goal) -> Parameterization:
@@ -80,21 +77,17 @@ def maximise_density(spec: BuiltInSpec, parameters: list[Parameter], goal: Goal)
     return maximum._replace(values=values)
 
 
-def most_likely(spec: BuiltInSpec) -> Maximum:
-    """Return the maximum of the likelihood, with the fixed parameters held. It is found once."""
-    if spec not in _MOST_LIKELY:
-        _MOST_LIKELY[spec] = _maximise_likelihood(replace(spec, additions=(), altered_graph=None))
-    return _MOST_LIKELY[spec]
-
-
-def _maximise_likelihood(spec: BuiltInSpec) -> Maximum:
+def maximise_likelihood(spec: BuiltInSpec) -> Maximum:
+    """Return the maximum of the likelihood, with only the fixed parameters held."""
     fixed = {name: choice for name, choice in spec.given.items() if not isinstance(choice, dict)}
-    # The priors get no weight, and only name the free parameters.
-    parameters = apply_choices(spec.natural, spec.default_priors() | fixed)
-    if spec.latents or any(parameter.fixed is None for parameter in parameters):
-        return maximise_density(spec, parameters, "likelihood")
-    values = {parameter.name: parameter.fixed_value for parameter in parameters}
-    return Maximum(values, total_log_likelihood(spec, values), converged=True)
+    # The default priors get no weight. They stand in for a uniform box, which rests on this result.
+    choices = spec.default_priors() | fixed
+    priors = PriorChoices(spec.priors.requested, stored=choices)
+    plain = replace(spec, priors=priors, additions=(), altered_graph=None)
+    if plain.estimated:
+        return maximise_density(plain, plain.parameters, "likelihood")
+    values = {parameter.name: parameter.fixed_value for parameter in plain.parameters}
+    return Maximum(values, total_log_likelihood(plain, values), converged=True)
 
 
 def total_log_likelihood(spec: BuiltInSpec, values: Values) -> float:
@@ -130,17 +123,7 @@ def with_priors[S: BuiltInSpec](spec: S, priors: PriorsLike, title: str) -> S:
         for parameter in spec.parameters:
             check_prior(parameter, spec.coords)
     spec.check()
-    return with_uniform_box(spec)
-
-
-def with_uniform_box[S: BuiltInSpec](spec: S) -> S:
-    """If users asked for uniform priors, settle them around the maximum of the likelihood."""
-    if not spec.priors.is_uniform:
-        return spec
-    best = most_likely(spec)
-    boxed = replace(spec, priors=PriorChoices("uniform", spec.uniform_priors(best.values)))
-    _MOST_LIKELY[boxed] = best
-    return boxed
+    return spec
 
 
 # ---- The draws as the groups that ArviZ reads

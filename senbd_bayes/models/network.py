@@ -33,14 +33,16 @@ from senbd_bayes.models.counts import (
     checked_predictors,
     count_equations,
     count_parameters,
-    finished,
-    in_order,
+    notify_of_gaps,
+    public_values,
     with_exposure,
 )
+from senbd_bayes.models.fitting import with_priors
 from senbd_bayes.models.model import Model
 from senbd_bayes.models.predictors import (
     CentredLevel,
-    placed_for,
+    check_history,
+    level_placed_for,
 )
 from senbd_bayes.models.priors import LABELLED, Choice, ordered
 from senbd_bayes.models.series import (
@@ -126,7 +128,7 @@ class NetworkSpec(BuiltInCountSpec):
         """Return the parameters, and nu: the spectral radius of the branching matrix."""
         with np.errstate(over="ignore"):
             values = self.names.natural_values(sampled, xp)
-        return in_order(self, values | {"nu": spectral_radius(values["branching"], xp)})
+        return public_values(self, values | {"nu": spectral_radius(values["branching"], xp)})
 
     def varying_names(self) -> set[str]:
         """Return the derived values that are not constant."""
@@ -188,6 +190,7 @@ class NetworkModel(Model[NetworkSpec]):
     ) -> None:
         table = as_count_table(counts, several=True, absent=absent)
         data, exposure = with_exposure(CountData(table, presample, ("series",)), exposure)
+        check_history(history)
         baseline, nu_predictor = checked_predictors(
             data, harmonics, covariates=covariates, season=season
         )
@@ -198,11 +201,12 @@ class NetworkModel(Model[NetworkSpec]):
             family=self._family,
             kernel=chosen_kernel(kernel),
             exposure=exposure,
-            baseline=placed_for(baseline, priors),
+            baseline=level_placed_for(baseline, priors),
             nu_predictor=nu_predictor,
             requested_history=history,
         )
-        super().__init__(finished(spec, priors, self.title))
+        super().__init__(with_priors(spec, priors, self.title))
+        notify_of_gaps(self._spec)
 
     @property
     def counts(self) -> pd.DataFrame:

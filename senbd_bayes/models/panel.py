@@ -47,13 +47,13 @@ from senbd_bayes.models.counts import (
     count_equations,
     count_parameters,
     excitation_formula,
-    finished,
-    in_order,
+    notify_of_gaps,
     nu_in_time,
     per_series,
+    public_values,
     with_exposure,
 )
-from senbd_bayes.models.fitting import choose_route
+from senbd_bayes.models.fitting import choose_route, with_priors
 from senbd_bayes.models.model import Model
 from senbd_bayes.models.pooling import Pilot, add_pooled, scale, typical
 from senbd_bayes.models.predictors import check_history, is_ongoing
@@ -229,7 +229,7 @@ class PanelSpec(BuiltInCountSpec):
             values |= nu_in_time(self, values, xp, self._shared("nu"))
         if xp is np:
             values["nu_network"] = self._network_ratio(values, np.ones(1))
-        return in_order(self, values)
+        return public_values(self, values)
 
     def _shared(self, name: str) -> str:
         """Return the name of the one value that stands for all series."""
@@ -457,7 +457,8 @@ class Panel(Model[PanelSpec]):
             varied=tuple(varied),
             neighbours=None if neighbours is None else checked_neighbours(neighbours, data.series),
         )
-        super().__init__(finished(spec, priors, "Panel"))
+        super().__init__(with_priors(spec, priors, "Panel"))
+        notify_of_gaps(self._spec)
 
     @property
     def counts(self) -> pd.DataFrame:

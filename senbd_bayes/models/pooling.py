@@ -121,7 +121,12 @@ class _Normal(NamedTuple):
 
 
 class _Scores:
-    """The change to standard scores. Each logarithm is measured from its value at the pilot."""
+    """The change to standard scores z: ``log(value / pilot's) = mean + z / sqrt(precision)``.
+
+    That mean and precision are of a `_Normal`: the product of the pilot's quadratic likelihood and
+    the prior, given the values that were placed before. `best_M0` is where a series' likelihood of
+    M0 peaks, as a multiple of the pilot's; it falls by `M0_per_nu` as nu rises by the pilot's nu.
+    """
 
     def __init__(
         self, pilot: Pilot, coordinates: Reparameterization, known: Tensors, names: Sequence[str]
@@ -174,20 +179,23 @@ class _Scores:
         """
         pilot, data = self._pilot, self._data
         own = pilot.information["M0", "M0"] + 1e-9
-        room = 1 + self._gradient("M0") / data(own)
+        best_M0 = 1 + self._gradient("M0") / data(own)
         if "nu" not in self._names:
-            baseline, _ = self._baseline(room)
+            baseline, _ = self._baseline(best_M0)
             self.place_typical("M0", baseline)
             self.place("M0", baseline.times(self.prior("M0")))
             return
 
-        trade = data(pilot.information["M0", "nu"] / own)
+        M0_per_nu = data(pilot.information["M0", "nu"] / own)
+        # What the counts say of nu when M0 is free to follow it: a Schur complement.
         unexplained = pilot.information["nu", "nu"] - pilot.information["M0", "nu"] ** 2 / own
-        nu = _Normal(data(unexplained.clip(0)), self._gradient("nu") - trade * self._gradient("M0"))
+        nu = _Normal(
+            data(unexplained.clip(0)), self._gradient("nu") - M0_per_nu * self._gradient("M0")
+        )
         self.place_typical("nu", nu)
         nu = nu.times(self.prior("nu"))
-        baseline, per_room = self._baseline(room - trade * self._xp.expm1(nu.mean))
-        gradient = -per_room * trade * self._xp.exp(nu.mean)
+        baseline, per_best_M0 = self._baseline(best_M0 - M0_per_nu * self._xp.expm1(nu.mean))
+        gradient = -per_best_M0 * M0_per_nu * self._xp.exp(nu.mean)
         variance = 1 / baseline.precision + gradient**2 / nu.precision
         self.place_typical("M0", _Normal(1 / variance, baseline.mean / variance))
         # The prior of M0 speaks of nu too, as the ridge ties the two together.
@@ -195,20 +203,19 @@ class _Scores:
         weight = 1 / (1 / prior.precision + 1 / baseline.precision)
         gap = prior.mean - baseline.mean + gradient * nu.mean
         step = self.place("nu", nu.times(_Normal(weight * gradient**2, weight * gradient * gap)))
-        baseline, _ = self._baseline(room - trade * self._xp.expm1(step))
+        baseline, _ = self._baseline(best_M0 - M0_per_nu * self._xp.expm1(step))
         self.place("M0", baseline.times(prior))
 
-    def _baseline(self, room: Tensor) -> tuple[_Normal, Tensor]:
-        """Return the likelihood of M0 if it is best at `room` times the pilot's, and a gradient.
+    def _baseline(self, best_M0: Tensor) -> tuple[_Normal, Tensor]:
+        """Return the likelihood of log(M0), and the gradient of its peak in `best_M0`.
 
-        That best value is kept about a standard error above zero. The gradient is its logarithm's
-        in `room`.
+        That peak is kept about a standard error above zero.
         """
         xp, own = self._xp, self._pilot.information["M0", "M0"] + 1e-9
         half_score = self._data(np.sqrt(own) / 2)
-        centre = xp.arcsinh(room * half_score) - self._data(np.arcsinh(np.sqrt(own) / 2))
+        centre = xp.arcsinh(best_M0 * half_score) - self._data(np.arcsinh(np.sqrt(own) / 2))
         precision = self._data(own) * xp.exp(2 * centre)
-        gradient = half_score / xp.sqrt(1 + (room * half_score) ** 2)
+        gradient = half_score / xp.sqrt(1 + (best_M0 * half_score) ** 2)
         return _Normal(precision, precision * centre), gradient
 
     def place_typical(self, name: str, each: _Normal) -> None:

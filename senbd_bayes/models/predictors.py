@@ -276,7 +276,7 @@ class CentredLevel(Names):
         return values
 
 
-def placed_for(baseline: LinearPredictor, priors: PriorsLike) -> LinearPredictor:
+def level_placed_for(baseline: LinearPredictor, priors: PriorsLike) -> LinearPredictor:
     """Return a baseline whose sampled level is where the user's priors put it."""
     names = named_in(priors)
     if baseline.terms.covariate_names:
@@ -431,9 +431,7 @@ class Past:
             log_jacobian -= xp.log1p(-working) + 2 * xp.log1p(value)
             value = value / (1 + value)
         coordinates.change({"past": value}, log_jacobian)
-        # See `Parameter.has_pole`. The two terms cancel, except in a search for the mode.
-        in_logarithm = coordinates.data(float(past.has_pole)) * xp.log(value)
-        coordinates.change({}, in_logarithm, latent=True)
-        coordinates.change({}, -in_logarithm)
+        # A prior with a pole at 0 has its mode there, so the mode of log(past) is sought instead.
+        coordinates.add_in_search(coordinates.data(float(past.has_pole)) * xp.log(value))
         for guess in coordinates.starts:
             guess["past"] = 0.5 if is_beta else 1.0

@@ -33,13 +33,12 @@ LABELLED = pd.Series | pd.DataFrame | xr.DataArray | dict
 class PriorChoices(NamedTuple):
     """A model's argument `priors`, as plain data.
 
-    `requested` is "uniform", or the user's choice for each name. `settled` has a choice for every
-    parameter, where the defaults do not decide: the uniform box, or the priors that a saved fit was
-    sampled under, which a later change of the defaults must not alter.
+    `requested` is "uniform", or the user's choice for each name. `stored` has the priors that a
+    saved fit was sampled under, which a later change of the defaults must not alter.
     """
 
     requested: str | dict[str, Choice] = {}  # noqa: RUF012
-    settled: dict[str, Choice] | None = None
+    stored: dict[str, Choice] | None = None
 
     @property
     def is_uniform(self) -> bool:

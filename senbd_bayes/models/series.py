@@ -51,19 +51,20 @@ from senbd_bayes.models.counts import (
     count_equations,
     count_parameters,
     excitation_formula,
-    finished,
-    in_order,
+    notify_of_gaps,
     nu_in_time,
     per_series,
+    public_values,
     with_exposure,
 )
-from senbd_bayes.models.fitting import most_likely
+from senbd_bayes.models.fitting import with_priors
 from senbd_bayes.models.model import Model
 from senbd_bayes.models.predictors import (
     AT_ORIGIN,
     CENTRED_M0,
     CentredLevel,
-    placed_for,
+    check_history,
+    level_placed_for,
 )
 from senbd_bayes.models.priors import Choice, PriorChoices, choices_of
 from senbd_bayes.models.spec import trial_values
@@ -165,7 +166,7 @@ class SeriesSpec(BuiltInCountSpec):
         with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
             values = self.names.natural_values({**self.known_values, **sampled}, xp)
             values |= nu_in_time(self, values, xp)
-            return in_order(self, {**alternatives(values, xp), **sampled, **values})
+            return public_values(self, {**alternatives(values, xp), **sampled, **values})
 
     def varying_names(self) -> set[str]:
         """Return the derived values that are not constant."""
@@ -220,7 +221,7 @@ class SeriesSpec(BuiltInCountSpec):
         """Also say if a uniform posterior shows only its box."""
         doubts = super().doubts()
         if self.priors.is_uniform:
-            best = self.derive({name: v[None] for name, v in most_likely(self).values.items()})
+            best = self.derive({name: v[None] for name, v in self.most_likely.values.items()})
             doubts += [
                 Message(
                     "posterior_shows_box",
@@ -288,6 +289,7 @@ class SeriesModel(Model[SeriesSpec]):
     ) -> None:
         table, chosen = as_count_table(counts, absent=absent), chosen_kernel(kernel)
         data, exposure = with_exposure(CountData(table, presample), exposure)
+        check_history(history)
         baseline, nu_predictor = checked_predictors(
             data,
             harmonics,
@@ -312,11 +314,12 @@ class SeriesModel(Model[SeriesSpec]):
             family=self._family,
             kernel=chosen if self._excited else None,
             exposure=exposure,
-            baseline=placed_for(baseline, priors),
+            baseline=level_placed_for(baseline, priors),
             nu_predictor=nu_predictor,
             requested_history=history,
         )
-        super().__init__(finished(spec, priors, self.title))
+        super().__init__(with_priors(spec, priors, self.title))
+        notify_of_gaps(self._spec)
 
     @property
     def counts(self) -> pd.Series:

@@ -21,6 +21,7 @@ from senbd_bayes.data.counts import CountData
 from senbd_bayes.data.events import EventData
 from senbd_bayes.errors import Message
 from senbd_bayes.fits.draws import as_rows
+from senbd_bayes.inference.optimiser import Maximum
 from senbd_bayes.inference.reparameterization import Reparameterization
 from senbd_bayes.models.priors import Choice, PriorChoices, apply_choices, choices_of
 from senbd_bayes.precompiled.posterior import ConstantModel
@@ -140,6 +141,11 @@ class BuiltInSpec(ABC):
 
     @property
     @abstractmethod
+    def most_likely(self) -> Maximum:
+        """The result of `fitting.maximise_likelihood`, which is found once."""
+
+    @property
+    @abstractmethod
     def observations(self) -> int:
         """The number of values that BIC counts."""
 
@@ -230,8 +236,10 @@ class BuiltInSpec(ABC):
     @cached_property
     def parameters(self) -> list[Parameter]:
         """The parameters with their priors or fixed values, under the names that those are on."""
-        if self.priors.settled is not None:
-            return apply_choices(self.natural, self.priors.settled)
+        if self.priors.stored is not None:
+            return apply_choices(self.natural, self.priors.stored)
+        if self.priors.is_uniform:
+            return apply_choices(self.natural, self.uniform_priors(self.most_likely.values))
         return apply_choices(self.natural, self.default_priors() | self.given)
 
     @property

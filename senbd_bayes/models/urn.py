@@ -41,12 +41,14 @@ from senbd_bayes.models.counts import (
     count_equations,
     count_parameters,
     excitation_formula,
-    finished,
-    in_order,
+    notify_of_gaps,
     nu_in_time,
+    public_values,
     with_exposure,
 )
+from senbd_bayes.models.fitting import with_priors
 from senbd_bayes.models.model import Model
+from senbd_bayes.models.predictors import check_history
 from senbd_bayes.models.priors import Choice
 from senbd_bayes.models.series import (
     add_likelihood,
@@ -162,7 +164,7 @@ class UrnSpec(BuiltInCountSpec):
             values["long_run_probability"], values["long_run_correlation"] = long_run_defaults(
                 values["p0"], values["nu"], values["rho"], kernel, last_pool
             )
-        return in_order(self, values)
+        return public_values(self, values)
 
     def _next_probability(self, sampled: Values) -> np.ndarray:
         """Return the next period's mean count in a pool of one."""
@@ -318,6 +320,7 @@ class Urn(Model[UrnSpec]):
         # A count in the presample excites by its share, so it needs its pool as any other does.
         data, pool = with_exposure(data, at_risk, name="at_risk", presample=0)
         assert pool is not None
+        check_history(history)
         baseline, nu_predictor = checked_predictors(
             data,
             harmonics,
@@ -341,7 +344,8 @@ class Urn(Model[UrnSpec]):
             nu_predictor=nu_predictor,
             requested_history=history,
         )
-        super().__init__(finished(spec, priors, self.title))
+        super().__init__(with_priors(spec, priors, self.title))
+        notify_of_gaps(self._spec)
 
     @property
     def counts(self) -> pd.Series:

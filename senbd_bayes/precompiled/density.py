@@ -62,7 +62,7 @@ _SHARPEST = 100.0
 # The header of the data.
 _ADDRESS, _COORDINATES, _LIKELIHOOD_START, _LENGTH, _JACOBIAN, _LEVELS = range(6)
 _HAS_L0, _HAS_BETA, _HAS_K0, _HAS_SIZE = range(6, 10)
-_PAST_LEVEL, _PAST_SHARPNESS, _PAST_SQUEEZE, _HEADER = range(10, 14)
+_PAST_LEVEL, _PAST_SHARPNESS, _PAST_SQUEEZE, _SAMPLED_ONLY, _HEADER = range(10, 15)
 # The row of each coordinate, which ends with its `PriorTerms`.
 _SLOT, _KIND, _SHIFT, _SCALE, _PRIOR = range(5)
 _COLUMNS = _PRIOR + len(PriorTerms._fields)
@@ -95,14 +95,14 @@ def pack_density(
     header[_JACOBIAN], header[_LEVELS] = jacobian, lagged is not None
     header[_HAS_L0:_PAST_LEVEL] = [name in names for name in ("L0", "beta", "K0", "size")]
     if past_axis:
-        header[_PAST_LEVEL:] = past_axis
+        header[_PAST_LEVEL:_SAMPLED_ONLY] = past_axis
     return np.concatenate([header, *body, likelihood])
 
 
 def sampled_vectors(density: LogDensity, points: np.ndarray, size: int) -> np.ndarray:
     """Return the vector of the parameters that the priors are on, for each point."""
     request = density.data.copy()
-    request[_LENGTH] *= -1
+    request[_SAMPLED_ONLY] = True
     return call_rows(density._replace(data=request), points, size)
 
 
@@ -346,8 +346,8 @@ def _log_prior(value_at: float, row: np.ndarray) -> tuple[Numbers, Numbers]:
 
 
 @inner
-def _log_density(point: np.ndarray, out: np.ndarray, data: np.ndarray, sampled_only: bool) -> float:
-    """Return the log density and write its gradient; or only write the sampled parameters."""
+def _log_density(point: np.ndarray, out: np.ndarray, data: np.ndarray) -> float:
+    """Return the log density and write its gradient; or, if `data` asks, the parameters."""
     likelihood = data[int(data[_LIKELIHOOD_START]) :]
     structure, table = unpack(likelihood)
     series, jacobian = structure.series, data[_JACOBIAN]
@@ -371,7 +371,7 @@ def _log_density(point: np.ndarray, out: np.ndarray, data: np.ndarray, sampled_o
         sampled[slot] = mapped[slot]
 
     # 2. Levels and ratios.
-    averages = work
+    averages = work  # Numba needs a value, which goes unused without levels.
     if data[_LEVELS]:
         averages = _averages(structure, mapped, table, data[fixed + size :])
         total = _from_levels(series, mapped, averages, is_free, jacobian, total, sampled)
@@ -389,7 +389,7 @@ def _log_density(point: np.ndarray, out: np.ndarray, data: np.ndarray, sampled_o
         on_axis = past_at(axis, mapped[past], effect)
         sampled[past] = on_axis.value
         total += on_axis.log_jacobian
-    if sampled_only:
+    if data[_SAMPLED_ONLY]:
         for slot in range(size):
             out[slot] = sampled[slot]
         return 0.0
@@ -419,12 +419,11 @@ def _log_density(point: np.ndarray, out: np.ndarray, data: np.ndarray, sampled_o
 
 @c_callable(POINTER_FUNCTION)
 def density_address(point: Pointer, out: Pointer, data: Pointer) -> float:
-    """Return the log density and write its gradient; with a negative length, the parameters."""
+    """Call `_log_density` on the arrays that the pointers begin."""
     length, count = int(data[_LENGTH]), int(data[_COORDINATES])
     # Numba does not check bounds, so one view of `out` serves for either result.
     return _log_density(
         numba.carray(point, count),
         numba.carray(out, count),
-        numba.carray(data, abs(length)),
-        length < 0,
+        numba.carray(data, length),
     )

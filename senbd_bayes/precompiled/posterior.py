@@ -138,9 +138,9 @@ class PrecompiledPosterior:
             family.score_row().load(), KERNEL_CODES[kernel.name], self._series, len(term_scales)
         )
         self._slots = self._place(parameters)
-        self._past_guess = start.level if start else 0.0
+        self._early_level = start.level if start else 0.0
         units = start.units if start else np.zeros(self._series)
-        lagged, self._means, self._omegas = _summarise(table, self._past_guess * units)
+        lagged, self._means, self._omegas = _summarise(table, self._early_level * units)
         self._uses_levels = _can_use_levels(parameters)
 
         fixed, past = np.zeros(self._structure.size), past_slot(self._series)
@@ -151,7 +151,7 @@ class PrecompiledPosterior:
             if parameter.fixed is not None:
                 fixed[self._slots[parameter.name]] = parameter.fixed_value
 
-        self._past_axis: PastAxis | None = None
+        self._past_axis = self._choose_past_axis()
         self._axes: list[_Axis] = []
         sizes = self._guess(self._shapes.starts[0]) | {"coef": 1 / term_scales}
         rows = [row for p in self._free for row in self._add_coordinates(p, sizes[p.name])]
@@ -214,6 +214,15 @@ class PrecompiledPosterior:
         }
         return {p.name: slots[p.natural_name].reshape(p.shape) for p in parameters}
 
+    def _choose_past_axis(self) -> PastAxis | None:
+        """Return the past's own axis, if it is sampled under a prior that spans its range."""
+        past, start = next((p for p in self._free if p.name == "past"), None), self.model.start
+        if not (past and start and self._sampling):
+            return None
+        prior = _standard(past)
+        spans_range = bool(past.prior) and (prior.lower, prior.upper) == (0, math.inf)
+        return PastAxis.of(past, start) if spans_range else None
+
     def _add_coordinates(self, parameter: Parameter, size: TensorLike) -> list[list[float]]:
         """Choose an axis for each entry of a free parameter, and return their rows of the data."""
         prior, start = _standard(parameter), self.model.start
@@ -239,15 +248,12 @@ class PrecompiledPosterior:
     def _axis_to_sample(
         self, parameter: Parameter, slot: int, lower: float, upper: float, size: float
     ) -> _Axis:
-        start = self.model.start
         if parameter.name == "branching" and self._uses_levels:
             if slot not in np.diagonal(self._slots["branching"]):
                 # A doubtful edge has one peak at zero and one away from it. A logarithm would give
                 # the two very different widths.
                 return _Axis(STRETCHED, 0.0, 2 / math.sqrt(self.model.table.shape[1]))
-        elif parameter.name == "past" and start and (lower, upper) == (0, math.inf):
-            self._past_axis = PastAxis.of(parameter, start)
-            self._past_guess = 0.0  # The guess lies at zero on this axis.
+        elif parameter.name == "past" and self._past_axis:
             return _Axis(LINEAR, 0.0, 1.0)
         return _sampling_axis(lower, upper, size)
 
@@ -259,11 +265,14 @@ class PrecompiledPosterior:
         return next((p for p in self._free if p.natural_name == name), None)
 
     def _guess(self, shape: float, ratio: float = 1.0) -> dict[str, TensorLike]:
-        """Return rough values for a kernel shape and a ratio of excitation to baseline."""
+        """Return rough values for a kernel shape and a ratio of excitation to baseline.
+
+        With levels and ratios, those stand in the places of M0 and of the branching ratios.
+        """
         mean = self._means if self._several else self._means[0]
         omega = self._omegas if self._several else self._omegas[0]
         nu, dispersion = ratio / (1 + ratio), self.model.family.dispersion
-        guess = {"M0": mean * (1 - nu), "nu": nu, "past": self._past_guess}
+        guess = {"M0": mean * (1 - nu), "nu": nu, "past": self._early_level}
         guess[self.model.kernel.parameter] = shape
         if dispersion:
             guess[dispersion.name] = omega / dispersion.omega_per_unit(mean, 1.0)
@@ -278,6 +287,8 @@ class PrecompiledPosterior:
     def _point(self, shape: float, ratio: float = 1.0, coef: TensorLike = 0.0) -> np.ndarray:
         """Return the point of a rough guess."""
         guess = self._guess(shape, ratio) | {"coef": coef}
+        if self._past_axis:
+            guess["past"] = 0.0  # The early level lies at zero on this axis.
         values = [value for p in self._free for value in p.entries(guess[p.name])]
         return np.array([axis.locate(v) for axis, v in zip(self._axes, values, strict=True)])
 

@@ -12,6 +12,7 @@ from senbd_bayes.aliases import Seed
 from senbd_bayes.core.arguments import check_count, check_number
 from senbd_bayes.core.batched import BatchedProcess, ProcessParams
 from senbd_bayes.core.families import BETA_BINOMIAL
+from senbd_bayes.core.families.beta_binomial import urn_terms
 from senbd_bayes.core.kernels import KERNELS
 from senbd_bayes.core.simulation import check_size, simulate_paths
 from senbd_bayes.data.counts import as_count_values
@@ -221,12 +222,10 @@ class UrnProcess:
                 ReliabilityWarning,
                 stacklevel=2,
             )
-        # A share near 1 has lost the digits of the rest, so the white draws are then scored.
-        red = means[0] / self.N * self.n0
-        by_white = (red > self.n0 / 2) & ~full
-        rarer = np.where(by_white, self.n0 - red, red) / self.n0 * self.N
-        of_rarer, scored = np.where(by_white, self.N - drawn, drawn), ~np.isnan(drawn)
-        return process.log_likelihood(rarer, of_rarer, scored)[0, 0, scored]
+        red, scored = means[0, 0] / self.N * self.n0, ~np.isnan(drawn)
+        mixed, terms = scored & ~full, np.where(drawn == self.N, 0.0, -np.inf)
+        terms[mixed] = urn_terms(drawn[mixed], red[mixed], self.n0, float(self.N), self.omega)
+        return terms[scored]
 
     def _batched(self, periods: int) -> BatchedProcess:
         limit = self.limit()

@@ -118,6 +118,15 @@ def test_a_familys_term_is_its_graph(family):
             np.testing.assert_allclose(found, expected, rtol=1e-7, atol=1e-7)
 
 
+@pytest.mark.parametrize("family", [POISSON, MOVING_SHAPE], ids=str)
+def test_the_terms_have_a_second_derivative(family):
+    mean, counts, ones = pt.dscalar(), np.array([[3.0, 0.0, 7.0]]), np.ones((1, 3))
+    terms = CountTerms.operation(family)(counts, counts >= 0, mean * ones, ones * mean / 4, ones)[0]
+    gradient = pt.grad(terms.sum(), mean)
+    at = pytensor.function([mean], [gradient, pt.grad(gradient, mean)], mode=PYTHON)
+    assert at(4.0)[1] == pytest.approx((at(4.0001)[0] - at(3.9999)[0]) / 0.0002, rel=1e-6)
+
+
 def test_each_operation_holds_a_scan_that_numba_never_sees(monkeypatch):
     graph = both_ways(MOVING_SHAPE)[0].maker.fgraph
     for kind in (Means, MeansGradient):

@@ -3,7 +3,6 @@ import pytest
 from oracles import SIGMAS, fit_with_draws, simulated
 
 import senbd_bayes as sb
-from senbd_bayes.models.fitting import most_likely
 
 
 def test_the_verdicts_on_sp_defaults(sp_fits):
@@ -28,7 +27,7 @@ def test_the_verdicts_on_sp_defaults(sp_fits):
 )
 def test_p_values_at_the_maximum_match_an_independent_run_of_300(sp_counts, model, shares):
     built = model(sp_counts)
-    best = {name: np.full(4, value) for name, value in most_likely(built.spec).values.items()}
+    best = {name: np.full(4, value) for name, value in built.spec.most_likely.values.items()}
     found = sb.check(fit_with_draws(built, **best), 1).table["p_value"].to_numpy()[:3]
     pooled = np.clip((found + shares) / 2, 0.005, 0.995)
     assert (

@@ -5,7 +5,6 @@ from oracles import LEVEL, SIGMAS, fit_with_draws, moving_means, simulated
 from scipy import special, stats
 
 import senbd_bayes as sb
-from senbd_bayes.models.fitting import most_likely
 
 TABLE = sb.load_dataset("sp_defaults")
 DEFAULTS, ISSUERS = TABLE["speculative_grade"], TABLE["speculative_issuers"]
@@ -38,7 +37,7 @@ def fit():
 def test_the_reference_maxima(fixed, peak, estimates):
     model = sb.Urn(DEFAULTS, at_risk=ISSUERS, priors=fixed)
     assert model.find_map().max_log_likelihood == pytest.approx(peak, abs=1e-3)
-    found = most_likely(model.spec).values
+    found = model.spec.most_likely.values
     assert {name: found[name] for name in estimates} == pytest.approx(estimates, rel=1e-3)
 
 
@@ -54,6 +53,14 @@ def test_a_large_pool_is_senbd(pool):
     scaled = urn.params[["p0", "rho", "nu"]] * [pool, pool, 1]
     np.testing.assert_allclose(scaled, limit.params[["M0", "omega", "nu"]], rtol=1e-3)
     assert "rho" not in urn.at_bound
+
+
+def test_uniform_priors_find_the_maximum_of_a_series_that_was_under_way():
+    counts, pool = DEFAULTS.loc[1990:], ISSUERS.loc[1990:]
+    estimate = sb.Urn(counts, pool, priors="uniform").find_map()
+    assert counts.iloc[0] >= 10 and "past" not in estimate.params
+    best = sb.Urn(counts, pool, history="empty").find_map().max_log_likelihood
+    assert estimate.log_likelihood == pytest.approx(best)
 
 
 def test_counts_that_vary_too_little_put_rho_on_its_bound():

@@ -7,7 +7,7 @@ from pymc_extras.prior import Prior
 
 import senbd_bayes as sb
 from senbd_bayes.core.parameters import _FORMS, standard_prior
-from senbd_bayes.models.fitting import choose_route, most_likely
+from senbd_bayes.models.fitting import choose_route
 from senbd_bayes.precompiled.posterior import PrecompiledPosterior
 
 pytestmark = pytest.mark.filterwarnings("ignore::senbd_bayes.errors.DataWarning")
@@ -107,7 +107,7 @@ def test_the_coarser_power_law_keeps_the_likelihood(gamma, periods):
     counts = np.random.default_rng(1).negative_binomial(2, 0.2, periods) + 1
     priors = {"gamma": gamma, "nu": 0.8, "omega": 3}
     model = sb.SENBD(counts, kernel="power", priors=priors, history="empty")
-    best = most_likely(model.spec)
+    best = model.spec.most_likely
     exact = model.log_likelihood(M0=best.values["M0"]).sum()
     assert best.log_density == pytest.approx(exact, rel=1e-8)
 

@@ -75,7 +75,7 @@ def test_log_likelihood_matches_scipy(kernel, omega):
 
 @pytest.mark.parametrize("size", [1e9, 1e12])
 @pytest.mark.parametrize("share", [5e-9, 0.3, 1 - 5e-9])
-@pytest.mark.parametrize("omega", [0, 1e-12, 2, 1e10])
+@pytest.mark.parametrize("omega", [0, 1e-12, 2, 1e10, 1e30])
 def test_log_likelihood_keeps_its_digits_in_a_huge_urn(size, share, omega):
     urn = sb.UrnProcess(theta0=share * size, n0=size, N=size, omega=omega)
     typical = round(share * size + math.sqrt(share * (1 - share) * size))

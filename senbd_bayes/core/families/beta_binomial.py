@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from senbd_bayes.aliases import ArrayModule, Tensor
-from senbd_bayes.backend.jit import inlined, inner
+from senbd_bayes.backend.jit import compiled, inlined, inner
 from senbd_bayes.core.arguments import FRACTION
 from senbd_bayes.core.families.family import (
     Dispersion,
@@ -36,29 +36,51 @@ def _graph(pt: ArrayModule, count: Tensor, share: Tensor, rho: Tensor, pool: Ten
 
 
 @inlined
-def _term(count: float, share: float, rho: float, pool: float) -> WithGradient:
+def _given_sum(
+    count: float, pool: float, mean: float, mean_rest: float, omega: float
+) -> WithGradient:
     """Keep the digits that the graph's log-gammas lose in a large pool.
 
     Two negative binomial counts with one omega are beta-binomial given their sum. So the term is
-    that of the count, plus that of the rest of the pool, less that of the whole.
+    that of the count, plus that of the rest of the pool, less that of the whole. The gradients are
+    in the count's mean and in omega.
     """
-    rest, spare = pool - count, 1 - rho
-    omega = pool * rho / spare
-    of_count = moving_shape_term(count, pool * share, omega, 1.0)
-    of_rest = moving_shape_term(rest, pool * (1 - share), omega, 1.0)
+    of_count = moving_shape_term(count, mean, omega, 1.0)
+    of_rest = moving_shape_term(pool - count, mean_rest, omega, 1.0)
     of_whole = moving_shape_term(pool, pool, omega, 1.0)
     grad_omega = of_count[2] + of_rest[2] - of_whole[2]
-    # The last part takes back the floor of omega, so that rho = 0 is binomial.
+    # The last part takes back the floor of omega, so that omega = 0 is binomial.
     value = of_count[0] + of_rest[0] - of_whole[0] - max(MIN_OMEGA - omega, 0.0) * grad_omega
-    if (rest < 0) | (share >= 1):
-        return 0.0 if rest == 0 else -math.inf, 0.0, 0.0
-    return value, pool * (of_count[1] - of_rest[1]), grad_omega * pool / (spare * spare)
+    return value, of_count[1] - of_rest[1], grad_omega
+
+
+@inlined
+def _term(count: float, share: float, rho: float, pool: float) -> WithGradient:
+    spare = 1 - rho
+    omega = pool * rho / spare
+    value, grad_mean, grad_omega = _given_sum(count, pool, pool * share, pool * (1 - share), omega)
+    if (count > pool) | (share >= 1):
+        return 0.0 if count == pool else -math.inf, 0.0, 0.0
+    return value, pool * grad_mean, grad_omega * pool / (spare * spare)
 
 
 @inlined
 def _normaliser(count: float, pool: float) -> float:
     whole, rest = count_normaliser(pool, 1.0), count_normaliser(pool - count, 1.0)
     return -(whole - count_normaliser(count, 1.0) - rest)
+
+
+@compiled
+def urn_terms(counts: np.ndarray, red: np.ndarray, n0: float, N: float, omega: float) -> np.ndarray:
+    """Return the log-probabilities of red draws in the paper's parameters, with 0 < red < n0.
+
+    A share or a rho near 1 would have lost the digits of its distance from 1.
+    """
+    terms, per_ball = np.empty(counts.size), N / n0
+    for t in range(counts.size):
+        means = red[t] * per_ball, (n0 - red[t]) * per_ball
+        terms[t] = _given_sum(counts[t], N, *means, omega * per_ball)[0] - _normaliser(counts[t], N)
+    return terms
 
 
 @inlined
