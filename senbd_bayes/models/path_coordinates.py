@@ -1,4 +1,4 @@
-"""Reparameterization in which a path is as easy to sample for large counts as for small ones.
+"""Coordinates in which a path is as easy to sample for large counts as for small ones.
 
 Given the other parameters, the likelihood of a path is nearly Gaussian. The sampler moves in the
 noise that would make the path if it were exactly so.
