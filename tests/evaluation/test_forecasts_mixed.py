@@ -36,7 +36,7 @@ def own_fit(moving, series=1, edges=NO_EDGES, **inputs):
         data=CountData(table, series_dims=("series",) if series > 1 else ()),
         family=FAMILIES["poisson"],
         kernel=KERNELS["exponential"],
-        counts_name="x",
+        observed_name="x",
         edges=np.array(edges),
         moving=moving,
         free_variables=[],

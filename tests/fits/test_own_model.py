@@ -71,7 +71,7 @@ def test_a_path_of_its_own_is_neither_ranked_nor_weighted(mine, tmp_path):
     walked = mine.idata.copy()
     walked["posterior"]["steps"] = walked["posterior"]["baseline"]
     own = mine.model.spec
-    model = replace(mine.model, spec=replace(own, sampled=[*own.sampled, "steps"]))
+    model = replace(mine.model, spec=replace(own, free_variables=[*own.free_variables, "steps"]))
     fits = {"walk": sb.Fit(model, walked), "mine": mine}
     table = sb.compare(fits)
     assert table.index.tolist() == ["mine", "walk"] and table["weight"].tolist() == [1, 0]
