@@ -40,11 +40,14 @@ type Seconds = dict[str, float]
 
 
 def seconds(function: Callable[[], object], repeats: int = 1) -> float:
+    """Return the shortest of some runs; one is enough if it takes over a second."""
     times = []
     for _ in range(repeats):
         start = time.process_time()
         function()
         times.append(time.process_time() - start)
+        if min(times) > 1:
+            break
     return min(times)
 
 
@@ -77,18 +80,27 @@ def precompiled() -> Seconds:
     return found
 
 
-def graph() -> Seconds:
+def on_graph_route(periods: int) -> "sb.SENBD":
     import pymc as pm
 
-    def run(periods: int) -> None:
-        model = sb.SENBD(simulated(periods))
-        with model.pymc_model as own:
-            pm.Potential("steadier", -own["nu"])
-        sample(model)
+    model = sb.SENBD(simulated(periods))
+    with model.pymc_model as own:
+        pm.Potential("steadier", -own["nu"])
+    return model
 
-    run(100)
+
+def graph() -> Seconds:
+    sample(on_graph_route(100))
     found = {"first posterior": time.process_time()}
-    found["another posterior"] = seconds(lambda: run(101))
+    found["another posterior"] = seconds(lambda: sample(on_graph_route(101)))
+    return found
+
+
+def graph_maximum() -> Seconds:
+    """For a plain way with which sampling would take minutes."""
+    on_graph_route(100).find_map()
+    found = {"first maximum": time.process_time()}
+    found["another maximum, 1,000 periods"] = seconds(on_graph_route(1000).find_map)
     return found
 
 
@@ -107,7 +119,9 @@ def gradients() -> Seconds:
         counts = np.tile(simulated(periods), (series, 1)).astype(float)
         calls = 2_000_000 // counts.size
         for name, prepare in {"precompiled": precompiled_gradient, "core": core_gradient}.items():
-            found[f"{name} gradient, {label}"] = seconds(prepare(kernel, counts, calls), 9) / calls
+            repeat = prepare(kernel, counts, calls)
+            repeat()  # Compiles.
+            found[f"{name} gradient, {label}"] = seconds(repeat, 9) / calls
     return found
 
 
@@ -166,29 +180,16 @@ def core_loop() -> Callable[..., None]:
 # ---- The plain ways. Each switches one of ours off.
 
 
-def override(**plain: bool) -> None:
-    ours = jit._compile
-    jit._compile = lambda function, **options: ours(function, **options | plain)
-
-
 def numbas_own_cache_key() -> None:
     del jit._AnnouncingCache._index_key
 
 
-def with_python_wrappers() -> None:
-    override(no_cpython_wrapper=False)
-
-
-def with_c_wrappers() -> None:
-    override(no_cfunc_wrapper=False)
-
-
 def with_reference_counts() -> None:
-    override(_nrt=True)
+    del jit._INLINED["_nrt"]
 
 
 def inlined_as_llvm_sees_fit() -> None:
-    override(forceinline=False)
+    del jit._INLINED["forceinline"]
 
 
 def usual_vectors() -> None:
@@ -242,7 +243,7 @@ def compiled_scan() -> None:
     from senbd_bayes.backend.ops import NumbaOp
 
     def operation(cls: type[NumbaOp], *settings: object) -> OpFromGraph:
-        return OpFromGraph(*cls.define(*settings), inline=True, on_unused_input="ignore")
+        return OpFromGraph(*cls.define(*settings), on_unused_input="ignore")
 
     NumbaOp.operation = classmethod(cache(operation))
 
@@ -281,8 +282,6 @@ BOTH = ("first posterior", "another posterior")
 LOOPS = tuple(f"{name} gradient, {label}" for name in ("precompiled", "core") for label in SIZES)
 ROWS = {
     "cache_key": Row(precompiled, numbas_own_cache_key, "all"),
-    "no_cpython_wrapper": Row(precompiled, with_python_wrappers, "nothing"),
-    "no_cfunc_wrapper": Row(precompiled, with_c_wrappers, "nothing"),
     "_nrt": Row(gradients, with_reference_counts, "nothing", LOOPS),
     "forceinline": Row(gradients, inlined_as_llvm_sees_fit, "nothing", LOOPS),
     "use_widest_vectors": Row(gradients, usual_vectors, "nothing", LOOPS),
@@ -291,13 +290,13 @@ ROWS = {
         second_family, compiled_for_each_family, "nothing", ("first maximum of a second family",)
     ),
     "FinalizedOpFromGraph": Row(graph, plain_op_from_graph, "all", BOTH),
-    "NumbaOp": Row(graph, compiled_scan, "loops", BOTH),
+    "NumbaOp": Row(
+        graph_maximum, compiled_scan, "loops", ("first maximum", "another maximum, 1,000 periods")
+    ),
     "graph_compiler": Row(graph, nutpies_compiler, "all", BOTH),
     "nutpie_model": Row(precompiled, nutpies_compiler, "all", BOTH),
     "read_trace": Row(precompiled, arviz_trace, "all", BOTH),
 }
-# These change how the loops are compiled, and so cannot share the others' machine code.
-OWN_LOOPS = {numbas_own_cache_key, copied_into_callers}
 
 
 def in_new_process(job: Callable, plain: Callable | None, loops: Path, graphs: Path) -> Seconds:
@@ -315,15 +314,16 @@ def in_new_process(job: Callable, plain: Callable | None, loops: Path, graphs: P
 def measure(folder: Path, job: Callable, plain: Callable | None, cached: str) -> Seconds:
     """Time a job, after any run that is needed to fill its caches."""
     name = plain.__name__ if plain else "ours"
-    loops, graphs = folder / name / job.__name__, folder / name / job.__name__ / "graphs"
+    loops = folder / name / job.__name__
+    graphs = loops / "graphs"
     if cached == "all":
         measure(folder, job, plain, "loops" if job is graph else "nothing")
     elif cached == "loops":
-        if plain is None or plain in OWN_LOOPS:
-            measure(folder, job, plain, "nothing")
-        else:
-            measure(folder, job, None, "nothing")
-            shutil.copytree(folder / "ours" / job.__name__, loops)
+        if job is graph and plain in (None, copied_into_callers):
+            measure(folder, graph, plain, "nothing")
+        else:  # The loops are the same as ours.
+            measure(folder, graph, None, "nothing")
+            shutil.copytree(folder / "ours" / "graph", loops)
         shutil.rmtree(graphs)
     return in_new_process(job, plain, loops, graphs)
 

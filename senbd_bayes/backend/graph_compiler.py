@@ -104,9 +104,11 @@ class CompiledDensity:
         with _LOCK:
             if key not in _COMPILED:
                 _COMPILED[key] = _compile(inputs, len(free), graphs, check_bounds)
+        address = _COMPILED[key].address
+        assert address is not None
         arrays = [np.array(variable.get_value(), order="C") for variable in shared]
         self.log_density = LogDensity(
-            address=_COMPILED[key].address,
+            address=address,
             data=_describe_inputs(shapes, arrays),
             cells=max(array.size for array in arrays),
             owner=arrays,

@@ -18,6 +18,7 @@ import logging
 from collections.abc import Callable, Sequence
 from functools import cache
 from pathlib import Path
+from types import FunctionType
 from typing import Any, Protocol
 
 import numba
@@ -33,12 +34,12 @@ from numba.core.dispatcher import Dispatcher
 from numba.core.types import Type
 from numba.core.typing import Context as TypingContext
 from numba.core.typing import Signature
-from numba.extending import intrinsic
+from numba.extending import intrinsic, register_jitable
 
 # Without NumPy's error model every division is a branch, and no loop is vectorised.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}}
 # A function that allocates nothing can do without counting references inside its caller's loop.
-_INLINED = {"no_cpython_wrapper": True, "forceinline": True, "_nrt": False}
+_INLINED = {"forceinline": True, "_nrt": False}
 
 DOUBLES = numba.types.CPointer(numba.types.float64)
 # double f(double *point, double *out, double *data): how compiled pieces call one another.
@@ -46,6 +47,8 @@ POINTER_FUNCTION = numba.types.float64(DOUBLES, DOUBLES, DOUBLES)
 
 # A Python function that is yet to be compiled.
 type Function = Callable[..., object]
+# One that is compiled for each compiled caller, and stays plain Python for any other.
+type Helper = Callable[..., Any]
 # An argument that C callers give as a pointer.
 type Pointer = numba.types.CPointer
 # A function that only compiled code can call. Where it is called, it writes LLVM code of its own.
@@ -65,32 +68,32 @@ def compiled(function: Function) -> Dispatcher:
     It is compiled on first use for the types of its arguments, and kept on disk. It runs without
     the GIL, so threads can share its work, but Ctrl-C waits until it returns.
     """
-    dispatcher = _compile(function, nogil=True)
+    _stamp(function)
+    dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)  # It takes over the `sources`.
     dispatcher._cache = _disk_cache(function)
     return dispatcher
 
 
-def inner(function: Function) -> Dispatcher:
-    """Compile a helper of other compiled functions, which may allocate and return arrays.
+def inner(function: Function) -> Helper:
+    """Let compiled code call a helper, which may allocate and return arrays.
 
-    It is kept on disk as a part of each caller. It has no wrapper for Python, which must never
-    call it: that would crash the process.
+    It is kept on disk as a part of each caller, and compiles sooner than a `compiled` function
+    since it needs no wrapper for Python. Called from Python, it runs uncompiled.
     """
-    return _compile(function, no_cpython_wrapper=True)
+    return _helper(function)
 
 
-def inlined(function: Function) -> Dispatcher:
+def inlined(function: Function) -> Helper:
     """Compile a small helper into its caller's loop, so that the whole loop can be vectorised.
 
     It may read and write the arrays that it is given, but can neither allocate nor return one.
-    Python must never call it.
     """
-    return _compile(function, **_INLINED)
+    return _helper(function, **_INLINED)
 
 
-def reassociating(function: Function) -> Dispatcher:
+def reassociating(function: Function) -> Helper:
     """Compile an `inlined` helper whose sums may be taken in any order, and so be vectorised."""
-    return _compile(function, **_INLINED, fastmath={"contract", "reassoc"})
+    return _helper(function, **_INLINED, fastmath={"contract", "reassoc"})
 
 
 class Linked(Protocol):
@@ -137,9 +140,10 @@ def linked(signature: Signature) -> Callable[[Function], Linked]:
             llvm.add_symbol(symbol, address)
             return address
 
-        loop = _call_symbol(symbol, signature)
-        loop.load, loop.symbol, loop.sources = load, symbol, dispatcher.sources
-        loop.pointer = _address_of_symbol(symbol, signature)
+        # Numba must find the intrinsic itself under the loop's name, so that takes the attributes.
+        loop: Any = _call_symbol(symbol, signature)
+        loop.load, loop.pointer = load, _address_of_symbol(symbol, signature)
+        loop.symbol, loop.sources = symbol, vars(function)["sources"]
         return loop
 
     return decorate
@@ -155,9 +159,9 @@ def c_callable(signature: Signature) -> Callable[[Function], Callable[[], int]]:
         _stamp(function)
 
         @cache
-        def build() -> CFunc:
+        def build() -> Any:  # A CFunc, whose annotations leave out its `_cache`.
             types = (signature.args, signature.return_type)
-            callback = CFunc(function, types, locals={}, options={"error_model": "numpy"})
+            callback: Any = CFunc(function, types, locals={}, options={"error_model": "numpy"})
             callback._cache = _disk_cache(function)
             callback.compile()
             return callback
@@ -172,11 +176,9 @@ def array_type(ndim: int, dtype: Type = numba.types.float64) -> Type:
     return numba.types.Array(dtype, ndim, "A", readonly=True)
 
 
-def _compile(function: Function, **options: object) -> Dispatcher:
-    sources = _stamp(function)
-    dispatcher = numba.njit(**(_OPTIONS | options))(function)
-    dispatcher.sources = sources
-    return dispatcher
+def _helper(function: Function, **options: object) -> Helper:
+    _stamp(function)
+    return register_jitable(**(_OPTIONS | options))(function)
 
 
 # ---- What compiled code can do beyond Numba's own functions
@@ -235,8 +237,8 @@ def use_widest_vectors(typing_context: TypingContext) -> Lowering:
     return numba.types.none(), generate
 
 
-def _call_symbol(symbol: str, signature: Signature) -> Dispatcher:
-    """Return an `Intrinsic` that calls the machine code of this name."""
+def _call_symbol(symbol: str, signature: Signature) -> Intrinsic:
+    """Return a function with which compiled code calls the machine code of this name."""
 
     def generate(
         context: BaseContext, builder: ir.IRBuilder, called: Signature, operands: Operands
@@ -344,8 +346,8 @@ def _disk_cache(function: Function) -> _AnnouncingCache | _NoCache:
         return _NoCache()
 
 
-def _stamp(function: Function) -> frozenset[str]:
-    """Add to a function's name a digest of every file that it may call, and return those files.
+def _stamp(function: Function) -> None:
+    """Note as a function's `sources` every file that it may call, and add their digest to its name.
 
     Numba names a cache entry after the function and watches that function's own file alone, so
     an edit to a callee in another file would otherwise leave stale machine code in use. The callees
@@ -355,12 +357,11 @@ def _stamp(function: Function) -> frozenset[str]:
     files = {function.__code__.co_filename, __file__}
     for value in (*function.__globals__.values(), *enclosed):
         files.update(getattr(value, "__dict__", {}).get("sources", ()))
-    sources = frozenset(files)
-    function.__qualname__ += f"_{source_digest(sources)}"
+    vars(function)["sources"] = frozenset(files)
+    function.__qualname__ += f"_{source_digest(frozenset(files))}"
     if enclosed:  # Closures of one function differ in the functions and numbers that they enclose.
         names = [_identity(value) for value in enclosed]
         function.__qualname__ += f"_{_digest(repr(names).encode())}"
-    return sources
 
 
 def enclosed_values(function: Function) -> list[object]:
@@ -371,7 +372,9 @@ def enclosed_values(function: Function) -> list[object]:
 def _identity(value: object) -> object:
     """Return what tells an enclosed number or compiled function from others, in every process."""
     if isinstance(value, Dispatcher):
-        return value.py_func.__qualname__, value.py_func.__code__.co_firstlineno
+        value = value.py_func
+    if isinstance(value, FunctionType):
+        return value.__qualname__, value.__code__.co_firstlineno
     return getattr(value, "symbol", value)
 
 

@@ -10,6 +10,7 @@ import subprocess
 import sys
 import warnings
 from contextlib import contextmanager
+from math import sin
 from pathlib import Path
 
 import numba
@@ -42,6 +43,8 @@ def scaling(factor):
 
     return closure
 
+double, triple = scaling(2), scaling(3)
+
 @jit.c_callable(numba.float64())
 def for_c():
     return 0.0
@@ -72,8 +75,8 @@ announced = []
 logging.getLogger("senbd_bayes").addFilter(announced.append)
 square.load()
 print(json.dumps({
-    "double": report(scaling(2), 5),
-    "triple": report(scaling(3), 5),
+    "double": report(double, 5),
+    "triple": report(triple, 5),
     "shifted": report(shifted, 5),
     "for_c": report(for_c),
     "squares": report(squares, 5),
@@ -160,32 +163,36 @@ def test_a_function_for_c_needs_no_folder(monkeypatch):
     assert ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_double)(address)(3.0) == 1.5
 
 
-@relies_on("Numba's option no_cpython_wrapper", "jit.py")
-def test_helpers_get_no_wrapper_for_python():
-    from senbd_bayes.backend.jit import inlined, inner
-
-    for decorate, wrapped in {numba.njit: True, inner: False, inlined: False}.items():
-        helper = decorate(lambda x: x + 1)
-        helper.compile((types.int64,))
-        assert ("cpython" in llvm_code(helper)) == wrapped
-
-
 @relies_on("Numba's option _nrt", "jit.py")
 def test_an_inlined_helper_counts_no_references():
     from senbd_bayes.backend.jit import inlined, inner
 
-    inner(lambda values: values[1:]).compile((types.float64[::1],))
+    def call(helper):
+        return numba.njit(lambda values: helper(values)[0])(np.arange(2.0))
+
+    assert call(inner(lambda values: values[1:])) == 1
     with pytest.raises(numba.NumbaError):  # To return a view takes a reference.
-        inlined(lambda values: values[1:]).compile((types.float64[::1],))
+        call(inlined(lambda values: values[1:]))
 
 
 @relies_on("Numba's option forceinline", "jit.py")
-def test_an_inlined_helper_is_always_inlined():
-    from senbd_bayes.backend.jit import inlined
+def test_a_long_function_is_inlined_too():
+    from senbd_bayes.backend.jit import inlined, inner
 
-    helper = inlined(lambda x: x + 1)
-    helper.compile((types.int64,))
-    assert "alwaysinline" in llvm_code(helper)
+    def is_called(decorate):
+        @decorate
+        def helper(values):
+            for t in range(1, values.size):
+                values[t] = sin(values[t - 1]) ** t + (t // values.size) % (t + 3) + values[-t] ** t
+
+        def caller(values):
+            helper(values)
+            helper(values)
+
+        code, _, _ = llvm_code(numba.njit("none(float64[:])")(caller)).partition("\n}")
+        return any("call " in line and "helper_" in line for line in code.splitlines())
+
+    assert is_called(inner) and not is_called(inlined)
 
 
 @relies_on("the set of attributes of llvmlite's functions", "jit.py")
@@ -391,8 +398,8 @@ def private_uses(source):
             names += [alias.name for alias in node.names]
         elif isinstance(node, ast.ImportFrom):
             names += [f"{node.module}.{alias.name}" for alias in node.names]
-        elif isinstance(node, ast.Attribute):
-            names.append(ast.unparse(node))
+        elif isinstance(node, ast.Attribute) and isinstance(node.value, ast.Name):
+            names.append(f"{node.value.id}.{node.attr}")
     public = {f"nutpie.{name}" for name in nutpie.__all__}
     return [
         name
