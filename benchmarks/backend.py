@@ -2,6 +2,7 @@
 
 Every figure is CPU time in a new process, with caches of its own. The plain way is patched in
 there, before the rest of the package is imported, which is why the imports are in the functions.
+Other work on the machine can move even CPU time by a quarter, so repeat a row that is close.
 """
 
 import argparse
@@ -114,14 +115,21 @@ def fit_second_family() -> None:
 
 
 def gradients() -> Seconds:
+    return time_gradients(precompiled_gradient, "gradient")
+
+
+def both_recursions() -> Seconds:
+    return gradients() | time_gradients(core_gradient, "core")
+
+
+def time_gradients(prepare: Callable, name: str) -> Seconds:
     found = {}
-    for label, (kernel, series, periods) in SIZES.items():
+    for size, (kernel, series, periods) in SIZES.items():
         counts = np.tile(simulated(periods), (series, 1)).astype(float)
         calls = 2_000_000 // counts.size
-        for name, prepare in {"precompiled": precompiled_gradient, "core": core_gradient}.items():
-            repeat = prepare(kernel, counts, calls)
-            repeat()  # Compiles.
-            found[f"{name} gradient, {label}"] = seconds(repeat, 9) / calls
+        repeat = prepare(kernel, counts, calls)
+        repeat()  # Compiles.
+        found[f"{name}, {size}"] = seconds(repeat, 9) / calls
     return found
 
 
@@ -192,8 +200,9 @@ def inlined_as_llvm_sees_fit() -> None:
     del jit._INLINED["forceinline"]
 
 
-def usual_vectors() -> None:
-    jit.use_widest_vectors = jit.inlined(lambda: None)
+def narrower_vectors() -> None:
+    """What LLVM chooses by itself on Intel's chips. On AMD's, it takes the widest unasked."""
+    jit._VECTOR_BITS = 256
 
 
 def copied_into_callers() -> None:
@@ -279,12 +288,12 @@ class Row(NamedTuple):
 
 
 BOTH = ("first posterior", "another posterior")
-LOOPS = tuple(f"{name} gradient, {label}" for name in ("precompiled", "core") for label in SIZES)
+LOOPS = tuple(f"gradient, {size}" for size in SIZES)
 ROWS = {
     "cache_key": Row(precompiled, numbas_own_cache_key, "all"),
     "_nrt": Row(gradients, with_reference_counts, "nothing", LOOPS),
     "forceinline": Row(gradients, inlined_as_llvm_sees_fit, "nothing", LOOPS),
-    "use_widest_vectors": Row(gradients, usual_vectors, "nothing", LOOPS),
+    "use_widest_vectors": Row(gradients, narrower_vectors, "nothing", LOOPS),
     "linked": Row(graph, copied_into_callers, "loops"),
     "by_address": Row(
         second_family, compiled_for_each_family, "nothing", ("first maximum of a second family",)
@@ -337,7 +346,9 @@ def show(label: str, plain: float, ours: float) -> None:
 def main() -> None:
     names = [*ROWS, "recursion"]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=names, default=names)
+    usual = [name for name in names if name != "NumbaOp"]
+    about = "by default all but NumbaOp, whose scan takes minutes to compile"
+    parser.add_argument("--only", nargs="+", choices=names, default=usual, help=about)
     parser.add_argument("--job", help=argparse.SUPPRESS)
     parser.add_argument("--plain", help=argparse.SUPPRESS)
     options = parser.parse_args()
@@ -352,10 +363,9 @@ def main() -> None:
         for name in options.only:
             if name == "recursion":
                 print("core/recursion.py, against its second copy in precompiled/likelihood.py")
-                found = measure(Path(folder), gradients, None, "nothing")
+                found = measure(Path(folder), both_recursions, None, "nothing")
                 for size in SIZES:
-                    core, own = (f"{route} gradient, {size}" for route in ("core", "precompiled"))
-                    show(size, found[core], found[own])
+                    show(f"gradient, {size}", found[f"core, {size}"], found[f"gradient, {size}"])
                 continue
             row = ROWS[name]
             print(f"{name}, against {row.plain.__name__}, with {row.cached} on disk")

@@ -40,6 +40,7 @@ from numba.extending import intrinsic, register_jitable
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}}
 # A function that allocates nothing can do without counting references inside its caller's loop.
 _INLINED = {"forceinline": True, "_nrt": False}
+_VECTOR_BITS = 512
 
 DOUBLES = numba.types.CPointer(numba.types.float64)
 # double f(double *point, double *out, double *data): how compiled pieces call one another.
@@ -226,13 +227,13 @@ def call_address(
 
 @intrinsic
 def use_widest_vectors(typing_context: TypingContext) -> Lowering:
-    """Let the calling function's loops use 512-bit registers, which LLVM avoids by default."""
+    """Let the calling function's loops use 512-bit registers, which LLVM avoids on Intel's chips."""
 
     def generate(
         context: BaseContext, builder: ir.IRBuilder, called: Signature, operands: Operands
     ) -> None:
         # llvmlite's own `add` takes only the attributes that it knows.
-        set.add(builder.function.attributes, '"prefer-vector-width"="512"')
+        set.add(builder.function.attributes, f'"prefer-vector-width"="{_VECTOR_BITS}"')
 
     return numba.types.none(), generate
 
