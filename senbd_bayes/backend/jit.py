@@ -227,7 +227,7 @@ def call_address(
 
 @intrinsic
 def use_widest_vectors(typing_context: TypingContext) -> Lowering:
-    """Let the calling function's loops use 512-bit registers, which LLVM avoids on Intel's chips."""
+    """Let the calling function's loops use 512-bit registers, which LLVM avoids on Intel."""
 
     def generate(
         context: BaseContext, builder: ir.IRBuilder, called: Signature, operands: Operands
