@@ -50,6 +50,7 @@ bench: $(READY) .venv-stan/.ready
 	$(BIN)/python -m benchmarks.speed --stan-python .venv-stan/bin/python
 	$(BIN)/python -m benchmarks.block
 	$(BIN)/python -m benchmarks.waits
+	$(BIN)/python -m benchmarks.backend
 	$(BIN)/python -m benchmarks.many_series
 	$(BIN)/python -m benchmarks.many_series --series 200 --verdict
 	$(BIN)/python -m benchmarks.panel

@@ -352,7 +352,9 @@ def _stamp(function: Function) -> None:
 
     Numba names a cache entry after the function and watches that function's own file alone, so
     an edit to a callee in another file would otherwise leave stale machine code in use. The callees
-    are the compiled functions that its module has so far, or that it encloses.
+    are the compiled functions that its module has so far, or that it encloses. A constant, a named
+    tuple or a signature from a file that has none of those is not watched: after an edit to one,
+    empty `__pycache__`.
     """
     enclosed = enclosed_values(function)
     files = {function.__code__.co_filename, __file__}

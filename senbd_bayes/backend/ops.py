@@ -4,7 +4,7 @@ from collections.abc import Hashable, Sequence
 from functools import cache
 from hashlib import sha256
 from numbers import Number
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 import numba
 import numpy as np
@@ -21,27 +21,25 @@ from pytensor.tensor.random.op import RandomVariable
 from senbd_bayes.backend.jit import Function, Linked, enclosed_values, source_digest
 
 
-class CallsLoops:
+class CallsLoops(Protocol):
     """An operation that Numba compiles as `caller`, which calls the `linked` functions `loops`."""
 
     def loops(self) -> Sequence[Linked]:
         """Return every `linked` function that the caller calls, or whose address it takes."""
-        raise NotImplementedError
 
     def caller(self) -> Function:
         """Return a Python function from the operation's inputs to its outputs, for Numba.
 
         It may enclose numbers, and what `loops` returns.
         """
-        raise NotImplementedError
 
 
-class NumbaOp(CallsLoops, FinalizedOpFromGraph):
+class NumbaOp(FinalizedOpFromGraph):
     """An operation that a PyTensor graph defines, and that Numba runs as a compiled loop.
 
     Other back ends, and second derivatives, use the graph. Numba never compiles it, and since it is
-    *finalized*, PyTensor spends no time on rewriting it. A subclass gives `define`, `loops` and
-    `caller`; its instances come from `operation`, whose arguments they keep as `settings`.
+    *finalized*, PyTensor spends no time on rewriting it. A subclass gives `define`, and the
+    methods of `CallsLoops`. Its instances come from `operation`, and keep its `settings`.
     """
 
     settings: tuple[Any, ...]
@@ -61,8 +59,8 @@ class NumbaOp(CallsLoops, FinalizedOpFromGraph):
         return op
 
 
-class NumbaOnlyOp(CallsLoops, Op):
-    """An operation that has a compiled loop and no graph, and so runs under Numba alone."""
+class NumbaOnlyOp(Op):
+    """An operation without a graph, which runs under Numba alone. A subclass is a `CallsLoops`."""
 
     __props__ = ()
 
