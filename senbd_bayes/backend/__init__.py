@@ -25,8 +25,11 @@ is that of a new process, with its imports; the loops are on disk by then.
       nutpie's model      takes a density that is already compiled   4.5, first fit; 28, the next
       the raw trace       nutpie need not build a DataTree           1.2, a fit of 100 periods
 
-Numba documents the option `_nrt` of `inlined`, despite its name; the precompiled gradient gains
-under 5% by it. `log_density.py` uses nothing private, and holds what both routes give the sampler.
+Numba documents the option `_nrt` of `inlined`, despite its name. `log_density.py` uses nothing
+private, and holds what both routes give the sampler.
+
+The benchmark also times a gradient by `core/recursion.py` against its copy in the precompiled
+likelihood: 1.8 to 2.3 times as long for one series, 2 for a network and 6 for the power law.
 
 To raise the cap on Numba, PyTensor or nutpie in `pyproject.toml`:
 

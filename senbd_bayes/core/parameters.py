@@ -261,8 +261,8 @@ class PriorTerms(NamedTuple):
 
     @property
     def is_finite_at_zero(self) -> bool:
-        """Whether the log density has a value at `origin`."""
-        return not (np.any(self.inverse) or np.any(self.log_x) or np.any(self.log_squared))
+        """Whether the log density of a single entry has a value at `origin`."""
+        return not (self.inverse or self.log_x or self.log_squared)
 
 
 def prior_data(distribution: str, **parameters: ArrayLike) -> PriorData:

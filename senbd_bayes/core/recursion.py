@@ -130,7 +130,8 @@ def lay_out(
     return Inputs(baseline, nu, weights, decays, edges, strengths, levels, max_mean)
 
 
-# ---- One period at a time, as simulation and missing counts need
+# ---- One period at a time, as simulation and missing counts need. Unless these are `inlined`,
+# counting the references to `Inputs` takes more time than their work.
 
 
 @inlined
@@ -159,7 +160,7 @@ def _capped(mean: float, max_mean: float) -> float:
     return max_mean if mean >= max_mean * (1 - 1e-15) else mean
 
 
-@inner
+@inlined
 def mean_at(inputs: Inputs, state: np.ndarray, i: int, t: int) -> float:
     """Return the mean of series i in period t, from the states before that period."""
     weights = inputs.weights[i]
@@ -170,7 +171,7 @@ def mean_at(inputs: Inputs, state: np.ndarray, i: int, t: int) -> float:
     return _capped(mean, inputs.max_mean)
 
 
-@inner
+@inlined
 def advance(inputs: Inputs, state: np.ndarray, fed: np.ndarray, inflow: np.ndarray) -> None:
     """Move every state on by a period in which the series fed `fed`; `inflow` is scratch space."""
     for i in range(fed.size):
