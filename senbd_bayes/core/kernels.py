@@ -87,7 +87,8 @@ class FittedShape(NamedTuple):
     starts, edges : tuple of float
         Searches for the maximum begin from each of `starts`, and with weak excitation from `edges`.
     total_weight : callable
-        From the parameter and NumPy or ``pytensor.tensor`` to W, the sum of d(j) with d(0) = 1.
+        From the parameter and NumPy or ``pytensor.tensor`` to W, the sum of the paper's d(j), which
+        is 1 at the first lag. It serves the paper's L0, and the sampler's coordinates.
     prior_beside_drift : dict, optional
         A prior of shorter memory, for a model whose baseline drifts. A long memory with nu above 1
         would imitate that baseline's growth.

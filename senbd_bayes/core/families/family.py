@@ -7,8 +7,8 @@ A family's functions are about one period, and take the same four numbers:
     dispersion   the family's parameter, such as omega; 0 if it has none
     pool         the number at risk; 1 if the model has none
 
-The rest of the package never asks which family it has. It calls these functions, through loops
-whose addresses it is given, and so is compiled once for all families.
+The recursion, the simulator and both routes never ask which family they have. They call these
+functions through loops whose addresses they are given, and so are compiled once for all families.
 """
 
 import math
@@ -72,7 +72,8 @@ class Dispersion(NamedTuple):
         ``pymc_extras.prior.Prior.to_dict`` writes one.
     omega_per_unit : callable
         From the mean count and the pool to about what one unit of it adds to a count's variance
-        over its mean. Guesses, the sampler's coordinates and "no overdispersion" go by this.
+        over its mean; if that is not linear, at 0. Guesses, the sampler's coordinates and the note
+        "no overdispersion" go by this.
     """
 
     name: str

@@ -19,6 +19,7 @@ def _graph(
 
 @inlined
 def _term(count: float, mean: float, dispersion: float, pool: float) -> WithGradient:
+    """Return the log-probability but for `count_normaliser`, and its gradients."""
     mean = MIN_MEAN if mean < MIN_MEAN else mean
     per_count = 1 / (count if count > 0 else 1.0)
     residual = count - mean
