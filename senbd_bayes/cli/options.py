@@ -251,7 +251,7 @@ class Ranking(Group):
 
 @dataclass(frozen=True)
 class Forecasting(Group):
-    """What to forecast."""
+    """The options that say what to forecast."""
 
     horizon: Annotated[
         int | None, _ahead("The number of periods, or of units of time (5).", min=1)

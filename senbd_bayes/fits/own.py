@@ -89,7 +89,7 @@ class OwnSpec:
 
     @property
     def paths(self) -> dict[str, str]:
-        """None that can be filtered or drawn onward; see `unfiltered_path`."""
+        """No latent paths, since an analyst's own cannot be filtered or drawn onward."""
         return {}
 
     def latent_processes(self, sampled: Values) -> dict[str, LatentProcess]:
@@ -97,7 +97,7 @@ class OwnSpec:
         return {}
 
     def interpret(self, derived: Values) -> list[str]:
-        """Return no sentences."""
+        """Return no sentences, since only the analyst knows what the variables mean."""
         return []
 
     # ---- The draws
@@ -115,7 +115,7 @@ class OwnSpec:
 
     @property
     def history_name(self) -> str:
-        """It is ongoing if the block was given a past."""
+        """The history before the first count: ongoing if `SelfExciting` had a past, or empty."""
         return "ongoing" if self.has_past else "empty"
 
     def dims(self, name: str) -> tuple[str, ...]:

@@ -33,7 +33,7 @@ class ModelSpec(Protocol):
 
     @property
     def data(self) -> CountData | EventData:
-        """What it describes."""
+        """The counts or the events that the model describes."""
 
     @property
     def observed_name(self) -> str:
@@ -45,7 +45,7 @@ class ModelSpec(Protocol):
 
     @property
     def free(self) -> list[Parameter]:
-        """Those of them that are not fixed."""
+        """The parameters that are not fixed."""
 
     @property
     def estimated(self) -> list[str]:
@@ -166,11 +166,11 @@ class FittedModel(Protocol):
 
     @property
     def title(self) -> str:
-        """What readers call it."""
+        """The model's name in tables and sentences, such as SE-NBD."""
 
     @property
     def spec(self) -> ModelSpec:
-        """What it is."""
+        """The model's frozen specification."""
 
     @classmethod
     def restored(cls, fields: Json, arrays: xr.Dataset) -> Self:

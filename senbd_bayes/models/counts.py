@@ -145,12 +145,12 @@ class BuiltInCountSpec(BuiltInSpec):
 
     @property
     def latents(self) -> dict[str, tuple[str, ...]]:
-        """The paths."""
+        """The dimensions of the latent paths, `drift` and `nu_drift`, as far as there are any."""
         return dict.fromkeys(self.paths, ("time",))
 
     @property
     def known_names(self) -> list[str]:
-        """Also `past`, which any model with excitation can be given."""
+        """The names that take a prior or a value; with excitation, `past` is always one."""
         names = super().known_names
         if self.kernel and "past" not in names:
             names.append("past")
@@ -158,7 +158,7 @@ class BuiltInCountSpec(BuiltInSpec):
 
     @property
     def optional_values(self) -> dict[str, Domain]:
-        """`past`, which is otherwise zero or the presample's mean."""
+        """The range of `past`, which is zero or the presample's mean unless it is given."""
         return {"past": self.past.domain}
 
     @cached_property
@@ -169,7 +169,7 @@ class BuiltInCountSpec(BuiltInSpec):
 
     @property
     def graph_coords(self) -> dict[str, pd.Index]:
-        """There `time` holds the scored periods, and `period` all of them if anything needs it."""
+        """The PyMC model's coordinates: `time` has the scored periods, and any `period` all."""
         times = plain_times(self.data.index)
         coords = self.coords | {"time": times[self.data.scored]}
         if any("time" in self.dims(name) for name in self.varying_names()):
@@ -190,7 +190,7 @@ class BuiltInCountSpec(BuiltInSpec):
 
     @cached_property
     def known_by_period(self) -> Values:
-        """What is known of each fitted period, with time last."""
+        """The exposure and the design matrices of the fitted periods, with time last."""
         values = self.exposure_values(self.exposure)
         for predictor in self.predictors:
             values |= predictor.known_values(predictor.terms.design)
@@ -198,7 +198,7 @@ class BuiltInCountSpec(BuiltInSpec):
 
     @property
     def known_constants(self) -> Values:
-        """What is known, and does not depend on the period."""
+        """The data that no period changes: a known kernel's weights, and a known past."""
         if self.kernel is None:
             return {}
         shape = {self.kernel.parameter: np.array(self.kernel.known)} if self.kernel.known else {}
@@ -206,7 +206,7 @@ class BuiltInCountSpec(BuiltInSpec):
 
     @property
     def known_values(self) -> Values:
-        """All that is known."""
+        """The data that the model's formulas read by name, beside the sampled values."""
         return self.known_by_period | self.known_constants
 
     # ---- The fitted periods
@@ -342,7 +342,7 @@ class BuiltInCountSpec(BuiltInSpec):
         return with_past.most_likely.log_density - self.most_likely.log_density > _TELLING_GAIN
 
     def read_mode(self, sampled: Values) -> Mode:
-        """Add the steady mean, and name the usual bounds."""
+        """Describe a maximum: its values and steady mean, and the bounds that it lies on."""
         level = self.names.public(self.level)
         values, bounds = read_count_mode(self, sampled, level, self.strength)
         if self._free_past:
@@ -473,7 +473,7 @@ def nu_in_time(
 
 
 def public_values(spec: BuiltInCountSpec, values: Tensors) -> Values:
-    """Return those of the values that users see: nu first, and the paper's parameters last."""
+    """Return the values that users see, with nu first and the paper's parameters last."""
     names = ["nu", spec.strength, spec.level, spec.names.public(spec.level)]
     names += [parameter.name for parameter in spec.natural]
     names += [name for name in values if name not in NATURAL_NAME]

@@ -103,24 +103,24 @@ class NetworkSpec(BuiltInCountSpec):
 
     @cached_property
     def natural(self) -> list[Parameter]:
-        """Those of one series, for each series, with the branching matrix in the place of nu."""
+        """Each series' own level, kernel shape and dispersion, and the branching matrix."""
         branching = Parameter.of("branching", ("target", "source"), self.coords)
         return count_parameters(self, [replace(branching, allowed=self.edges)])
 
     @cached_property
     def names(self) -> CentredLevel:
-        """With covariates, the level has two names."""
+        """The level's two names: `M0` at covariates of zero, and `M0_at_mean`."""
         return CentredLevel(self.baseline.terms)
 
     @cached_property
     def coords(self) -> dict[str, pd.Index]:
-        """Also the labels of the branching matrix."""
+        """The labels of the series, terms and periods, and of the branching matrix's two axes."""
         pairs = {dim: self.data.series.rename(dim) for dim in ("target", "source")}
         return super().coords | pairs
 
     @property
     def known_constants(self) -> Values:
-        """Also the edges between different series."""
+        """The data that no period changes, with the edges between different series."""
         crossing = self.edges & ~np.eye(len(self.edges), dtype=bool)
         return super().known_constants | {"edges": np.array(np.nonzero(crossing))}
 
@@ -157,13 +157,13 @@ class NetworkSpec(BuiltInCountSpec):
         return [guess | {"branching": branching} for guess in super().guesses()]
 
     def to_saved(self) -> tuple[Json, xr.Dataset]:
-        """Also save the edges."""
+        """Return the description and the arrays of a saved fit, with the edges."""
         fields, arrays = super().to_saved()
         return fields | {"edges": self.edges.tolist()}, arrays
 
     @classmethod
     def from_saved(cls, fields: Json, arrays: xr.Dataset, **own_fields: object) -> Self:
-        """Also restore the edges."""
+        """Return the network that a saved fit describes."""
         return super().from_saved(fields, arrays, edges=np.array(fields["edges"], dtype=bool))
 
 

@@ -139,12 +139,12 @@ class PanelSpec(BuiltInCountSpec):
 
     @property
     def known_names(self) -> list[str]:
-        """Also the names that vary, which stand for their typical values."""
+        """The names that take a prior or a value; one that varies stands for its typical value."""
         return [*super().known_names, *self.varied]
 
     @property
     def latents(self) -> dict[str, tuple[str, ...]]:
-        """Also each series' own values."""
+        """The dimensions of each series' own values, and of the latent paths."""
         return dict.fromkeys(self.varied, ("series",)) | super().latents
 
     @cached_property
@@ -159,7 +159,7 @@ class PanelSpec(BuiltInCountSpec):
         return self.neighbours.weights.sum() / len(self.data.series) if self.neighbours else 1.0
 
     def uniform_priors(self, best: Values) -> dict[str, Choice]:
-        """Also hold `spread`."""
+        """Return flat priors on a box that holds the maximum, `spread` included."""
         upper = 2 * max(1 / self._reach, float(best.get("spread", 0)))
         spread = prior_data("Uniform", lower=0.0, upper=upper)
         return uniform_box(self, best) | {"spread": spread}
@@ -191,7 +191,7 @@ class PanelSpec(BuiltInCountSpec):
 
     @property
     def known_constants(self) -> Values:
-        """Also the edges and their weights."""
+        """The data that no period changes, with the neighbours' edges and weights."""
         if self.neighbours is None:
             return super().known_constants
         edges, weights = self.neighbours
@@ -326,7 +326,7 @@ class PanelSpec(BuiltInCountSpec):
     # ---- Saving
 
     def to_saved(self) -> tuple[Json, xr.Dataset]:
-        """Also save what varies, and the neighbours."""
+        """Return a saved fit's description and arrays, with what varies and the neighbours."""
         fields, arrays = super().to_saved()
         if self.neighbours:
             arrays["edges"] = ("end", "edge"), self.neighbours.edges
@@ -335,7 +335,7 @@ class PanelSpec(BuiltInCountSpec):
 
     @classmethod
     def from_saved(cls, fields: Json, arrays: xr.Dataset, **own_fields: object) -> Self:
-        """Also restore what varies, and the neighbours."""
+        """Return the panel that a saved fit describes."""
         neighbours = None
         if "edges" in arrays:
             edges = arrays["edges"].to_numpy().astype(np.int64)

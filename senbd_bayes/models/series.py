@@ -130,11 +130,11 @@ class SeriesSpec(BuiltInCountSpec):
     """One series. Its priors may be on the paper's own parameters, K0, L0 and beta."""
 
     def default_priors(self) -> dict[str, Choice]:
-        """Return `paper_priors`."""
+        """Return the default priors, which `paper_priors` writes out."""
         return paper_priors(self)
 
     def params_from(self, values: Tensors, xp: ArrayModule) -> ProcessParams:
-        """Return `paper_mean`."""
+        """Return the pieces of the conditional mean, which `paper_mean` writes out."""
         return paper_mean(self, values, xp)
 
     def define(self, graph: "Graph") -> None:
@@ -151,7 +151,7 @@ class SeriesSpec(BuiltInCountSpec):
 
     @cached_property
     def names(self) -> CentredLevel:
-        """With covariates, the level has two names."""
+        """The level's two names: `M0` at covariates of zero, and `M0_at_mean`."""
         return CentredLevel(self.baseline.terms)
 
     @property
@@ -186,7 +186,7 @@ class SeriesSpec(BuiltInCountSpec):
     # ---- Fitting
 
     def check(self) -> None:
-        """Also refuse counts that a baseline of zero makes impossible."""
+        """Refuse a series that is too short, or that a baseline of zero makes impossible."""
         super().check()
         if self.given.get("M0") != 0:
             return
@@ -218,7 +218,7 @@ class SeriesSpec(BuiltInCountSpec):
             )
 
     def doubts(self) -> list[Message]:
-        """Also say if a uniform posterior shows only its box."""
+        """Return the doubts of any model of counts, and of a posterior that shows only its box."""
         doubts = super().doubts()
         if self.priors.is_uniform:
             best = self.derive({name: v[None] for name, v in self.most_likely.values.items()})
@@ -240,7 +240,7 @@ class SeriesSpec(BuiltInCountSpec):
         return as_constant_model(self)
 
     def guesses(self) -> list[dict[str, TensorLike]]:
-        """Give each guess under the paper's names too."""
+        """Return the starts of searches, under the natural names and the paper's."""
         return [guess | alternatives(guess) for guess in super().guesses()]
 
     def straighten(self, coordinates: Reparameterization, known: Tensors) -> None:

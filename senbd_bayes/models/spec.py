@@ -190,7 +190,7 @@ class BuiltInSpec(ABC):
 
     @property
     def optional_values(self) -> dict[str, Domain]:
-        """The ranges of those among them that `log_likelihood` can do without."""
+        """The ranges of the values that a call of `log_likelihood` may leave out."""
         return {}
 
     @property
@@ -299,7 +299,7 @@ class BuiltInSpec(ABC):
         return with_fixed(self, free, count)
 
     def varying_names(self) -> set[str]:
-        """Return those of `derive`'s names that change with the free parameters and are finite.
+        """Return the derived values' names that change with the free parameters and are finite.
 
         ArviZ's diagnostics fail on the others, such as beta when decay is fixed at 0.
         """

@@ -99,7 +99,7 @@ class UrnSpec(BuiltInCountSpec):
 
     @cached_property
     def natural(self) -> list[Parameter]:
-        """Those of a single series, with p0 and rho. In a large pool, even a tiny rho matters."""
+        """The parameters p0, nu, the kernel's shape and rho, which matters even if tiny."""
         return [
             replace(p, negligible=p.negligible / self._typical_pool) if p.name == "rho" else p
             for p in count_parameters(self, [Parameter.of("nu")])
