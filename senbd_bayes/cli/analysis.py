@@ -102,8 +102,13 @@ def compare(
     fits, table = _rank(study, ranking, seed)
     checked = _check(study, fits, seed) if check else {}
     judged = featured({name: fits[name] for name in table.index})
+    if report:
+        analysis = _analyse(study, fits, table, checked, seed, future)
+        evidence = analysis.evidence
+    else:
+        evidence = excitation(fits[judged])
     result: Json = _opening(study, seed) | {
-        "excitation": {"model": judged} | results.of_excitation(excitation(fits[judged])),
+        "excitation": {"model": judged} | results.of_excitation(evidence),
         "ranked_by": table.attrs["ranked_by"],
         "unranked": table.attrs["unranked"] or None,
         "comparison": results.of_comparison(table),
@@ -112,7 +117,6 @@ def compare(
     if report:
         from senbd_bayes.reporting.outlook import risk_finding
 
-        analysis = _analyse(study, fits, table, checked, seed, future)
         if risk := risk_finding(analysis):
             result["outlook"] = risk._asdict()
     try:

@@ -61,11 +61,11 @@ def of_posterior(fit: Fit, checked: Check | None) -> Json:
     result: Json = {
         "model": fit.model.title,
         "nu": dict(zip(_QUANTILES, nu, strict=True)),
-        "nu_moves": "nu_t" in fit.draws.derived,
-        "nu_name": fit.draws.spec.nu_name,
+        "nu_moves": fit.draws.nu_moves,
+        "nu_name": fit.spec.nu_name,
         "prob_steady": fit.prob_steady,
         "steadiness_caveat": fit.draws.steadiness_caveat,
-        "meaning": fit.draws.spec.interpret(fit.draws.derived),
+        "meaning": fit.spec.interpret(fit.draws.derived),
         "diagnostics": fit.diagnostics._asdict() | {"problems": fit.diagnostics.problems},
         "check": None if checked is None else _of_check(checked),
     }
@@ -95,7 +95,7 @@ def _of_check(checked: Check) -> Json:
 
 def of_parameters(fit: Fit) -> Json:
     """Give each parameter's posterior beside its MAP."""
-    best, summary, spec = mode_of(fit), fit.summary(), fit.draws.spec
+    best, summary, spec = mode_of(fit), fit.summary(), fit.spec
     parameters: dict[str, Json] = {name: {} for name in summary.index}
     varying = {
         name: rows for name, rows in fit.draws.derived.items() if name in fit.idata["posterior"]

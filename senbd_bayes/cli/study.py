@@ -29,6 +29,7 @@ from senbd_bayes.cli.options import Arguments, Fitting, Forecasting, Modelling, 
 from senbd_bayes.cli.output import note, shows_bars
 from senbd_bayes.core.arguments import integer_seed
 from senbd_bayes.core.simulation import check_size
+from senbd_bayes.data.text import WEEKS
 from senbd_bayes.data.time_index import future_index
 from senbd_bayes.errors import DataError, DataWarning, Message, text_of
 from senbd_bayes.evaluation.comparison import why_unranked
@@ -523,7 +524,7 @@ def _exposure_is_column(modelling: Modelling) -> bool:
 def _read_future(path: Path, columns: list[str], fitting: Fitting, index: pd.Index) -> pd.DataFrame:
     """Read these columns; rows with no times are taken as the periods of `index`."""
     options = reader_arguments(fitting.format) | fitting.selection.given("series")
-    if getattr(index, "freqstr", None) == "W-SAT":
+    if getattr(index, "freqstr", None) == WEEKS["mmwr"]:
         options.setdefault("weeks", "mmwr")
     try:
         frame = read_numbers(path, columns, **options)

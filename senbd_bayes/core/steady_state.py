@@ -28,6 +28,14 @@ def spectral_radius(branching: Tensor, xp: ArrayModule = np) -> Tensor:
     return abs(eigenvalues).max(axis=-1)
 
 
+def dense_ratio(own: np.ndarray, edges: np.ndarray, strengths: np.ndarray) -> np.ndarray:
+    """Return the spectral radius for `own` on (draw, series) and `strengths` on (draw, edge)."""
+    matrices = own[..., None] * np.eye(own.shape[1])
+    targets, sources = edges
+    matrices[:, targets, sources] += strengths
+    return spectral_radius(matrices)
+
+
 def _matrix(edges: np.ndarray, weights: np.ndarray, size: int) -> "csr_array":
     from scipy import sparse
 

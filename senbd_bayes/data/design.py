@@ -158,9 +158,8 @@ class DesignMatrix:
         given = {} if covariates is None else covariates
         return self._design(_future_covariates(name, given, index, self.columns), self.periods)
 
-    def notes(self, counts: pd.DataFrame | np.ndarray, presample: int = 0) -> list[Message]:
-        """Say which coefficients the counts, a frame or on (series, period), cannot settle."""
-        counts = counts.to_numpy().T if isinstance(counts, pd.DataFrame) else np.atleast_2d(counts)
+    def notes(self, counts: np.ndarray, presample: int) -> list[Message]:
+        """Say which coefficients the counts, on (series, period), cannot settle."""
         missing = np.isnan(counts).all(axis=0)
         scored = ~missing & (np.arange(self.periods) >= presample)
         scored &= ~np.isnan(self.covariates).any(axis=0)

@@ -21,7 +21,7 @@ def checked_exposure(
     index: pd.Index,
     series: pd.Index,
     *,
-    counts: pd.DataFrame | np.ndarray | None = None,
+    counts: np.ndarray | None = None,
     name: str = "exposure",
     strict: bool = False,
     presample: int = 0,
@@ -34,7 +34,7 @@ def checked_exposure(
         One number, one column for all series, a column for each, or a number for each by name.
     index, series : pandas.Index
         The periods, and the names of the series.
-    counts : DataFrame, or array on (series, period), optional
+    counts : array on (series, period), optional
         Without them, every exposure must be above zero. With them, it may be zero where the count
         is zero or missing. It may be unknown where the count is missing or in the presample, and
         then takes the last value above zero, or before any the first.
@@ -47,13 +47,12 @@ def checked_exposure(
     """
     frame = _column_for_each(name, exposure, index, series, strict)
     shared = frame.shape[1] == 1
-    observed = counts.to_numpy().T if isinstance(counts, pd.DataFrame) else counts
     values = np.empty((len(series), len(index)))
     guessed = np.zeros(len(index), dtype=bool)
     for i in range(len(series)):
         column = frame.iloc[:, 0 if shared else i]
         place = name if shared else f"{name} of {str(series[i])!r}"
-        own_counts = None if observed is None else observed[i]
+        own_counts = None if counts is None else counts[i]
         values[i] = _checked_column(place, column, own_counts, presample)
         if own_counts is not None:
             guessed |= column.isna().to_numpy() & np.isnan(own_counts)
@@ -73,11 +72,11 @@ def checked_exposure(
 
 
 def future_exposure(
-    exposure: object, index: pd.Index, series: pd.Index, *, needed: bool, name: str = "exposure"
+    exposure: object, index: pd.Index, series: pd.Index, *, needed: bool
 ) -> np.ndarray | None:
     """Return the exposure of future periods, which is given if and only if it is `needed`."""
-    check_future(name, exposure, index, needed)
-    return checked_exposure(exposure, index, series, name=name) if needed else None
+    check_future("exposure", exposure, index, needed)
+    return checked_exposure(exposure, index, series) if needed else None
 
 
 def exposure_of(series: Hashable, exposure: object) -> object:
@@ -122,6 +121,8 @@ def _checked_column(
     refuse_cells(place, column, (numbers <= 0) & ~empty, positive)
     if not (numbers > 0).any():
         raise _bad_cell(place, column, 0, "It must be above zero somewhere.")
+    if not unknown.any():
+        return numbers
     known = pd.Series(numbers).where(numbers > 0)
     return np.where(unknown, known.ffill().bfill(), numbers)
 

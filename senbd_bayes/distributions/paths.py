@@ -9,7 +9,6 @@ import pytensor.tensor as pt
 from pytensor.gradient import disconnected_type
 from pytensor.graph.basic import Apply
 from pytensor.tensor import TensorVariable
-from scipy.signal import lfilter
 
 from senbd_bayes.aliases import TensorLike
 from senbd_bayes.backend.jit import Linked
@@ -61,6 +60,8 @@ class Decay(NumbaOp):
         self, node: Apply, inputs: list[np.ndarray], outputs: list[list[np.ndarray]]
     ) -> None:
         """Spare Python mode from compiling the scan."""
+        from scipy.signal import lfilter  # Slow to import, and only Python mode needs it.
+
         outputs[0][0] = lfilter([1.0], [1.0, -float(inputs[0])], inputs[1])
 
     def infer_shape(self, node: Apply, shapes: Shapes) -> Shapes:

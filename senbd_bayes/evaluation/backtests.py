@@ -137,7 +137,7 @@ class Backtest:
 
 def _count_spec_of(model: object) -> CountSpec:
     """Return the specification of a model or a fit, or raise unless it is one of counts."""
-    spec = model.draws.spec if isinstance(model, Fit) else getattr(model, "spec", None)
+    spec = model.spec if isinstance(model, Fit) else getattr(model, "spec", None)
     if isinstance(spec, EventSpec):
         raise ValueError(NEEDS_COUNTS)
     if not isinstance(spec, CountSpec):

@@ -84,7 +84,7 @@ def compare(
     notes: dict[str, list[str]] = {}
     ranking: dict[str, ELPDData] = {}
     for name, fit in fits.items():
-        spec = fit.draws.spec
+        spec = fit.spec
         if path := unfiltered_path(spec, fit.idata):
             figures[name], notes[name] = {}, [_not_ranked(path)]
             continue
@@ -110,7 +110,7 @@ def compare(
 
     criterion = "elpd_lfo" if lfo else "elpd_loo"
     table = table.sort_values(criterion, ascending=False, kind="stable")
-    filtered = [name for name, fit in fits.items() if fit.draws.spec.paths]
+    filtered = [name for name, fit in fits.items() if fit.spec.paths]
     table.columns.name = f"ranked by {criterion}"
     if filtered:
         table.columns.name += ", paths filtered"
@@ -252,7 +252,7 @@ def criteria_doubts(
     """Return a message for each reason to doubt a fit's criteria."""
     doubts: list[str] = list(fit.diagnostics.problems)
     # A fitted past follows the first count, so that one term is nearly always doubtful.
-    judged = slice(1 if "past" in fit.draws.spec.estimated else 0, None)
+    judged = slice(1 if "past" in fit.spec.estimated else 0, None)
     heavy_tails = int((scores.loo.pareto_k[judged] > scores.loo.good_k).sum())
     if heavy_tails:
         doubts.append(

@@ -15,7 +15,7 @@ from senbd_bayes.core.arguments import check_count
 from senbd_bayes.core.batched import BatchedProcess
 from senbd_bayes.core.events import count_ahead
 from senbd_bayes.core.simulation import EXPLOSION_LIMIT, Paths, check_size, simulate_paths
-from senbd_bayes.core.steady_state import network_ratio, spectral_radius
+from senbd_bayes.core.steady_state import dense_ratio, network_ratio
 from senbd_bayes.data.counts import CountData, time_coordinate
 from senbd_bayes.data.exposure import future_pool
 from senbd_bayes.data.time_index import format_period, future_index
@@ -182,8 +182,7 @@ def _forecast_counts(
     future = spec.future_values(index, inputs)
     process, paths = continue_paths(spec, draws.sampled, future, len(index), rng, ceiling)
 
-    nu_moves = "nu_t" in draws.derived
-    if nu_moves:
+    if draws.nu_moves:
         unsteady = _ever_unsteady(process, len(paths.counts), len(data.series))
     else:
         unsteady = draws.nu >= 1
@@ -192,7 +191,7 @@ def _forecast_counts(
         data.presented(data.counts.copy()),
         _flags(draws, unsteady=unsteady, exploded=paths.exploded, capped=paths.capped),
         at_risk=pool,
-        nu_moves=nu_moves,
+        nu_moves=draws.nu_moves,
     )
 
 
@@ -269,10 +268,7 @@ def _branching_ratio(own: np.ndarray, edges: np.ndarray, strengths: np.ndarray) 
     # A panel's edges are fixed weights times one number, and its matrices too large to fill.
     if np.allclose(strengths, np.outer(spread, weights), rtol=1e-9, atol=0):
         return network_ratio(own, spread, edges, weights)
-    matrices = own[..., None] * np.eye(own.shape[1])
-    targets, sources = edges
-    matrices[:, targets, sources] += strengths
-    return spectral_radius(matrices)
+    return dense_ratio(own, edges, strengths)
 
 
 # Event times
@@ -360,7 +356,7 @@ def _forecast_mixture(
         mixed.drop_dims(first.paths.dims[2:]),
         at_risk=first.at_risk,
         limit=min(own.limit for own in models.values()),
-        nu_moves=any("nu_t" in own.derived for own in draws.values()),
+        nu_moves=any(own.nu_moves for own in draws.values()),
         of_event_times=any(isinstance(own.spec, EventSpec) for own in draws.values()),
     )
     return replace(result, weights=shares, models=models)

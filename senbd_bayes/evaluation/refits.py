@@ -102,8 +102,8 @@ def lfo(
     return result
 
 
-def check_min_observations(spec: CountSpec, min_observations: int) -> int:
-    """Return the size of the first training window, or raise if it leaves nothing to predict."""
+def check_min_observations(spec: CountSpec, min_observations: int) -> None:
+    """Refuse a first training window that leaves nothing to predict."""
     scored = spec.data.scored.size
     if check_count("min_observations", min_observations, MIN_PERIODS) >= scored:
         raise ValueError(
@@ -117,7 +117,6 @@ def check_min_observations(spec: CountSpec, min_observations: int) -> int:
                 argument=_MIN_OBSERVATIONS,
             )
         )
-    return min_observations
 
 
 class Refit(NamedTuple):

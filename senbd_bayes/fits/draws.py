@@ -75,6 +75,11 @@ class Draws:
         return self.spec.nu_now(self.derived)
 
     @property
+    def nu_moves(self) -> bool:
+        """Whether nu differs from period to period."""
+        return "nu_t" in self.derived
+
+    @property
     def nu_by_series(self) -> np.ndarray | None:
         """Each series' own nu on (draw, series), if they are pooled about a typical one."""
         return self.derived["nu"] if self.spec.dims("nu") == ("series",) else None

@@ -15,7 +15,7 @@ from senbd_bayes.core.arguments import check_probability
 from senbd_bayes.errors import Message
 from senbd_bayes.fits import predictive, saving
 from senbd_bayes.fits.draws import Draws, as_rows, median_and_interval, with_sample_dims
-from senbd_bayes.fits.spec import FittedModel
+from senbd_bayes.fits.spec import FittedModel, ModelSpec
 from senbd_bayes.inference.sampling import Diagnostics
 
 if TYPE_CHECKING:
@@ -73,6 +73,11 @@ class Fit[M: FittedModel]:
         self._idata = idata
 
     @property
+    def spec(self) -> ModelSpec:
+        """For the package's own use: the specification that was fitted."""
+        return self._spec
+
+    @property
     def draws(self) -> Draws:
         """For the package's own use: the draws as arrays, renewed whenever `idata` changes."""
         draws = Draws(self._spec, self.idata, self._spec.read_sampled(self.idata))
@@ -93,7 +98,7 @@ class Fit[M: FittedModel]:
         if draws.nu.any():
             low, median, high = np.quantile(draws.nu, [0.05, 0.5, 0.95])
             name = draws.spec.nu_name
-            when = " in the last period" if "nu_t" in draws.derived else ""
+            when = " in the last period" if draws.nu_moves else ""
             lines.append(
                 f"{name}{when} {median:.3f} (90% interval {low:.3f} to {high:.3f}), "
                 f"P({name} < 1) = {self.prob_steady:.3f}"
@@ -230,7 +235,7 @@ class Fit[M: FittedModel]:
         """
         impact, direct = as_rows(self.total_impact()), self.draws.derived["branching"]
         others = ~np.eye(direct.shape[-1], dtype=bool)
-        table = pd.DataFrame(index=self.draws.spec.coords["source"])
+        table = pd.DataFrame(index=self.spec.coords["source"])
         for names, matrix in (
             (["impact", "lower", "upper"], impact),
             (["direct", "direct_lower", "direct_upper"], direct),

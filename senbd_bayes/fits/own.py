@@ -15,7 +15,7 @@ from senbd_bayes.core.families import FAMILIES, Family
 from senbd_bayes.core.kernels import KERNELS, Kernel
 from senbd_bayes.core.parameters import Parameter
 from senbd_bayes.core.paths import LatentProcess
-from senbd_bayes.core.steady_state import spectral_radius
+from senbd_bayes.core.steady_state import dense_ratio
 from senbd_bayes.data.counts import CountData
 from senbd_bayes.data.exposure import aligned, check_future
 from senbd_bayes.errors import DataError, Message
@@ -140,9 +140,7 @@ class OwnSpec:
         last = np.broadcast_to(nu[..., -1], (len(nu), size))
         derived = {"nu": last.max(axis=1)}
         if self.edges.size:
-            matrices = last[..., None] * np.eye(size)
-            matrices[:, self.edges[0], self.edges[1]] += params.strengths
-            derived["nu"] = spectral_radius(matrices)
+            derived["nu"] = dense_ratio(last, self.edges, np.asarray(params.strengths))
         if "nu" in self.moving:
             derived["nu_t"] = np.median(nu, axis=1)
         return derived | {name: sampled[name] for name in self.variables}

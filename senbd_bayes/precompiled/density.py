@@ -39,12 +39,12 @@ from senbd_bayes.precompiled.likelihood import (
     first_share,
     likelihood_address,
     pack,
-    parameter_blocks,
+    past_slot,
     rough_average,
-    size_of_vector,
-    slot_of_past,
-    table_blocks,
+    split_parameters,
+    split_table,
     unpack,
+    vector_size,
 )
 
 # The coordinate u stands for shift + scale * f(u), with f one of these. STRETCHED is exponential
@@ -201,10 +201,10 @@ def _averages(
     """
     series, periods = structure.series, table.shape[1]
     out = np.zeros((2, vector.size))
-    _, _, shape, _, coef = parameter_blocks(vector, series)
-    per_M0, per_branching, _, _, grad_coef = parameter_blocks(out[0], series)
-    _, grad_shape, _, _, _ = parameter_blocks(out[1], series)
-    _, weights, exposure, design = table_blocks(table, series)
+    _, _, shape, _, coef = split_parameters(vector, series)
+    per_M0, per_branching, _, _, grad_coef = split_parameters(out[0], series)
+    _, grad_shape, _, _, _ = split_parameters(out[1], series)
+    _, weights, exposure, design = split_table(table, series)
     for i in range(series):
         per_M0[i] = 1.0
         for j in range(series):
@@ -351,7 +351,7 @@ def _log_density(point: np.ndarray, out: np.ndarray, data: np.ndarray) -> float:
     likelihood = data[int(data[_LIKELIHOOD_START]) :]
     structure, table = unpack(likelihood)
     series, jacobian = structure.series, data[_JACOBIAN]
-    size, fixed = size_of_vector(series, structure.terms), _HEADER + point.size * _COLUMNS
+    size, fixed = vector_size(series, structure.terms), _HEADER + point.size * _COLUMNS
     rows = data[_HEADER:fixed].reshape((point.size, _COLUMNS))
     work = np.zeros((7, size))
     mapped, sampled, natural, gradient, is_free = work[0], work[1], work[2], work[3], work[4]
@@ -377,7 +377,7 @@ def _log_density(point: np.ndarray, out: np.ndarray, data: np.ndarray) -> float:
         total = _from_levels(series, mapped, averages, is_free, jacobian, total, sampled)
 
     # 3. The past.
-    past = slot_of_past(series)
+    past = past_slot(series)
     axis = PastAxis(data[_PAST_LEVEL], data[_PAST_SHARPNESS], data[_PAST_SQUEEZE])
     effect, effect_per_nu, effect_per_shape = USUAL_EFFECT, 0.0, 0.0
     if axis.level:

@@ -64,16 +64,19 @@ class Structure(NamedTuple):
         return vector_size(self.series, self.terms)
 
 
+@inlined
 def vector_size(series: int, terms: int) -> int:
     """Return the length of the parameter vector."""
     return series * (4 + series + terms) + 1
 
 
+@inlined
 def past_slot(series: int) -> int:
     """Return the place of the past in the vector; its units follow it."""
     return series * (3 + series)
 
 
+@inner
 def split_parameters(vector: np.ndarray, series: int) -> tuple[np.ndarray, ...]:
     """Return M0, branching, shape, dispersion and coefficients, each flat along the first axis."""
     shapes = series * (1 + series)
@@ -86,6 +89,7 @@ def split_parameters(vector: np.ndarray, series: int) -> tuple[np.ndarray, ...]:
     )
 
 
+@inner
 def split_table(table: np.ndarray, series: int) -> tuple[np.ndarray, ...]:
     """Return the rows of the counts, the weights, the exposure and the baseline terms."""
     return (
@@ -94,13 +98,6 @@ def split_table(table: np.ndarray, series: int) -> tuple[np.ndarray, ...]:
         table[2 * series : 3 * series],
         table[3 * series :],
     )
-
-
-# The same four, for compiled code.
-parameter_blocks = inner(split_parameters)
-table_blocks = inner(split_table)
-size_of_vector = inlined(vector_size)
-slot_of_past = inlined(past_slot)
 
 
 def make_table(
@@ -452,19 +449,19 @@ def _total_and_gradient(
 ) -> float:
     """Return the weighted sum of the terms, without their normalisers, and write its gradient."""
     series, periods = structure.series, table.shape[1]
-    M0, branching, shape, dispersion, coef = parameter_blocks(vector, series)
-    counts, weights, exposure, design = table_blocks(table, series)
+    M0, branching, shape, dispersion, coef = split_parameters(vector, series)
+    counts, weights, exposure, design = split_table(table, series)
     kernels = _fill_kernels(structure.kernel, shape, _count_states(structure.kernel, periods))
     work = np.empty((6, series, periods))
     fill_baseline(M0, coef, exposure, design, work[_BASELINE])
-    slot, past, grad_offspring = slot_of_past(series), np.empty(series), np.empty(series)
+    slot, past, grad_offspring = past_slot(series), np.empty(series), np.empty(series)
     units = vector[slot + 1 : slot + 1 + series]
     for i in range(series):
         past[i] = vector[slot] * units[i]
     _run_forward(kernels, branching, counts, past, work[_BASELINE], work[_MEAN], work[_EXCESS])
     for index in range(gradient.size):
         gradient[index] = 0.0
-    grad_M0, grad_branching, grad_shape, grad_dispersion, grad_coef = parameter_blocks(
+    grad_M0, grad_branching, grad_shape, grad_dispersion, grad_coef = split_parameters(
         gradient, series
     )
     grad_mean = work[_GRAD_MEAN]
@@ -520,7 +517,7 @@ def unpack(data: np.ndarray) -> tuple[Structure, np.ndarray]:
 def likelihood_address(vector: Pointer, gradient: Pointer, data: Pointer) -> float:
     """Expose `_total_and_gradient` by address, so that its callers need not compile it again."""
     structure, table = unpack(numba.carray(data, int(data[0])))
-    size = size_of_vector(structure.series, structure.terms)
+    size = vector_size(structure.series, structure.terms)
     return _total_and_gradient(
         structure, numba.carray(vector, size), table, numba.carray(gradient, size)
     )

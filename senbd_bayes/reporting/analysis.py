@@ -6,7 +6,7 @@ The command uses them without a report too, so nothing here needs Matplotlib.
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from datetime import timedelta
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -63,8 +63,8 @@ class Analysis:
     comparison: pd.DataFrame
     checks: Mapping[str, Check]
     seed: int
-    horizon: Horizon = 5
-    future: FutureValues = field(default_factory=dict)
+    horizon: Horizon
+    future: FutureValues
 
     @property
     def best(self) -> str:
@@ -98,12 +98,12 @@ class Analysis:
     def hindsight(self) -> bool:
         """Whether the best fit has a path, through which its one-step predictions see ahead."""
         fit = self.fits[self.best]
-        return bool(fit.draws.spec.paths or unfiltered_path(fit.draws.spec, fit.idata))
+        return bool(fit.spec.paths or unfiltered_path(fit.spec, fit.idata))
 
     @property
     def horizon_words(self) -> str:
         """The span of the forecast, such as "the next 5 periods"."""
-        return _horizon_words(self.fits[self.best].draws.spec.data, self.horizon)
+        return _horizon_words(self.fits[self.best].spec.data, self.horizon)
 
     @cached_property
     def evidence(self) -> Excitation:
@@ -130,6 +130,11 @@ class Analysis:
         """The featured fit's sensitivity to its priors; None if they are flat or unknown."""
         return power_scaling(self.fits[self.featured])
 
+    @cached_property
+    def like_prior(self) -> list[str]:
+        """The featured fit's estimates that the data has hardly moved from their priors."""
+        return unmoved(self.fits[self.featured])
+
 
 def analyse(
     fits: Fit | Mapping[str, Fit],
@@ -154,7 +159,7 @@ def analyse(
         )
     first = next(iter(named.values()))
     seed = first.draws.seed if random_seed is None else integer_seed(random_seed)
-    _horizon_words(first.draws.spec.data, horizon)  # Refuses a bad one before the long work.
+    _horizon_words(first.spec.data, horizon)  # Refuses a bad one before the long work.
     replicates = _replicates(first)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ReliabilityWarning)  # The findings say the same.
@@ -168,7 +173,7 @@ def analyse(
 
 def _replicates(fit: Fit) -> int | None:
     """Return how many replicates a check can afford; None leaves that to `check`."""
-    spec = fit.draws.spec
+    spec = fit.spec
     if not isinstance(spec, CountSpec) or len(spec.data.series) > MANY_SERIES:
         return None
     return int(np.clip(_REPLICATED_COUNTS // spec.data.values.size, 200, 1000))
@@ -189,24 +194,24 @@ def featured(ranked: Mapping[str, Fit]) -> str:
 
 def _estimates_nu(fit: Fit) -> bool:
     """Return whether the strength of excitation is free."""
-    strengths = [p for p in fit.draws.spec.parameters if p.natural_name in ("nu", "branching")]
+    strengths = [p for p in fit.spec.parameters if p.natural_name in ("nu", "branching")]
     return bool(np.ptp(fit.draws.nu)) and all(p.fixed is None for p in strengths)
 
 
 def has_branching(fit: Fit) -> bool:
     """Return whether the fit has a matrix of who excites whom."""
-    return any(parameter.name == "branching" for parameter in fit.draws.spec.parameters)
+    return any(parameter.name == "branching" for parameter in fit.spec.parameters)
 
 
 def mode_of(fit: Fit) -> MapEstimate | None:
     """Return the MAP, unless there is a path or pooling, whose joint mode is unlike the draws."""
-    spec = fit.draws.spec
+    spec = fit.spec
     return None if len(spec.estimated) > len(spec.free) else find_mode(spec)
 
 
 def array_entries(fit: Fit) -> dict[str, str]:
     """Map the label of each entry of an array, such as ``coef[rain]``, to its parameter's name."""
-    spec = fit.draws.spec
+    spec = fit.spec
     return {
         label: name
         for name, draws in fit.draws.derived.items()
@@ -230,7 +235,7 @@ def _look_ahead(analysis: Analysis) -> Outlook:
     known = set(given)
     if "at_risk" in given:  # The pool serves the other models as their exposure.
         known.add("exposure")
-    needs = {name: fit.draws.spec.future_needs for name, fit in fits.items()}
+    needs = {name: fit.spec.future_needs for name, fit in fits.items()}
     lacking = {name: [need for need in needs[name] if need not in known] for name in fits}
     notes = [_left_out(name, wanted) for name, wanted in lacking.items() if wanted]
     able = [name for name in fits if not lacking[name]]
@@ -297,7 +302,7 @@ def power_scaling(fit: Fit) -> pd.DataFrame | None:
     """
     if not has_log_prior(fit):
         return None
-    spec, shape, dims = fit.draws.spec, fit.draws.shape, ("chain", "draw")
+    spec, shape, dims = fit.spec, fit.draws.shape, ("chain", "draw")
     terms = fit.idata["log_prior"].data_vars.values()
     log_prior = np.sum([term.to_numpy().reshape(*shape, -1).sum(axis=2) for term in terms], axis=0)
     if any(parameter.name == "past" and parameter.has_pole for parameter in spec.free):
@@ -326,7 +331,7 @@ def power_scaling(fit: Fit) -> pd.DataFrame | None:
 
 def prior_draws(fit: Fit) -> Values | None:
     """Draw every parameter from its prior, if that is known; nu is 0 without excitation."""
-    spec = fit.draws.spec
+    spec = fit.spec
     # Spectral radii are slow, and so are large arrays.
     count = 40_000 if all(p.allowed.size < 4 for p in spec.parameters) else 4000
     sampled = spec.draw_prior(count, np.random.default_rng(fit.draws.seed))
@@ -352,14 +357,14 @@ def boxed(fit: Fit) -> list[str]:
     """Return the parameters of unlimited range whose uniform prior cuts that range short."""
     return [
         p.name
-        for p in fit.draws.spec.free
+        for p in fit.spec.free
         if p.prior and p.prior["dist"] == "Uniform" and np.isinf(p.domain.upper)
     ]
 
 
 def _estimated(fit: Fit, draws: Values) -> pd.DataFrame:
     """Return a column of `draws` for nu and for each entry that the fit sampled."""
-    spec = fit.draws.spec
+    spec = fit.spec
     names = [
         name
         for name in dict.fromkeys(["nu", *spec.estimated])

@@ -22,7 +22,6 @@ from senbd_bayes.reporting.analysis import (
     array_entries,
     boxed,
     has_log_prior,
-    unmoved,
 )
 from senbd_bayes.reporting.canvas import Size, picture
 from senbd_bayes.reporting.parts import (
@@ -101,7 +100,7 @@ _SETTINGS = ("draws", "tune", "chains", "target_accept", "random_seed")
 
 def fit_section(analysis: Analysis) -> Parts:
     """Draw the data with what the best model expects of it."""
-    if isinstance(analysis.fits[analysis.best].draws.spec, CountSpec):
+    if isinstance(analysis.fits[analysis.best].spec, CountSpec):
         return _fitted_counts(analysis)
     return _fitted_events(analysis)
 
@@ -181,7 +180,7 @@ def _fitted_events(analysis: Analysis) -> Parts:
 def meaning_finding(analysis: Analysis) -> Finding | None:
     """Say what the estimates mean in the model's own field, for the best model that can."""
     for name, fit in analysis.fits.items():
-        spec = fit.draws.spec
+        spec = fit.spec
         if sentences := spec.interpret(fit.draws.derived):
             under = f", under {quoted(name)}" if len(analysis.fits) > 1 else ""
             return Finding(f"{spec.interpretation_title}{under}.", in_greek(paragraph(sentences)))
@@ -212,7 +211,7 @@ def parameters_section(analysis: Analysis) -> Parts:
 
 def parameter_table(fit: Fit, estimate: MapEstimate | None) -> Table:
     """Set any MAP beside the posterior of each parameter, leaving out edges that are ruled out."""
-    spec = fit.draws.spec
+    spec = fit.spec
     rows = []
     for name, draws in fit.draws.derived.items():
         if (name == "nu" and not draws.any()) or "time" in spec.dims(name):
@@ -328,10 +327,10 @@ def limits_finding(analysis: Analysis) -> Finding:
     """List what leans on a prior, lies on a bound or rests on missing counts."""
     name = analysis.featured
     fit, estimate = analysis.fits[name], analysis.estimates[name]
-    sentences = list(_leaning_on_priors(fit, analysis.sensitivity))
+    sentences = list(_leaning_on_priors(analysis))
     if estimate:
         sentences += _on_bounds(fit, estimate)
-    spec = fit.draws.spec
+    spec = fit.spec
     missing = int(spec.data.missing.sum()) if isinstance(spec, CountSpec) else 0
     if missing:
         sentences.append(
@@ -346,13 +345,14 @@ def limits_finding(analysis: Analysis) -> Finding:
     return Finding(f"Some things remain open in {quoted(name)}.", paragraph(sentences))
 
 
-def _leaning_on_priors(fit: Fit, sensitivity: pd.DataFrame | None) -> Iterator[str]:
+def _leaning_on_priors(analysis: Analysis) -> Iterator[str]:
+    fit, sensitivity = analysis.fits[analysis.featured], analysis.sensitivity
     if box := boxed(fit):
         yield (
             f"The priors are uniform on {listing(box)}. The likelihood can stay flat out to their "
             "limits, so the posterior depends on the box they were given."
         )
-    same = unmoved(fit)
+    same = analysis.like_prior
     if same:
         yield f"It says little about {_listed(fit, same)}: the posterior is much like the prior."
     if not has_log_prior(fit):

@@ -129,7 +129,7 @@ def stability_finding(analysis: Analysis) -> Finding | None:
     fit = analysis.fits[analysis.featured]
     if not np.ptp(fit.draws.nu):
         return None
-    moves = "nu_t" in fit.draws.derived
+    moves = fit.draws.nu_moves
     state = "steady now" if moves else "steady"
     if fit.prob_steady >= 0.95:
         headline = f"The process is very likely {state}."
@@ -153,7 +153,7 @@ def stability_finding(analysis: Analysis) -> Finding | None:
         f"{chances}. Below 1, bursts die out and the counts have a long-run mean; from 1 up, they "
         "tend to keep growing."
     )
-    if fit.draws.spec.nu_name != "nu":
+    if fit.spec.nu_name != "nu":
         size = "" if moves else f", {number(median)} ({span(lower, upper)})"
         sentences.append(f"This ν is that of all the series together{size}.")
     if caveat := fit.draws.steadiness_caveat:
@@ -171,7 +171,7 @@ def nu_section(analysis: Analysis) -> Parts:
     fit = analysis.fits[analysis.featured]
     nu, steady = fit.draws.nu, f"P(ν < 1) {chance(fit.prob_steady)}"
     pictures = []
-    if "nu_t" in fit.draws.derived:
+    if fit.draws.nu_moves:
         alt = f"The branching ratio over time, with its bands. In the last period {steady}."
         pictures.append(picture(partial(plot_nu, fit), canvas.WIDE, alt, narrow=True))
     elif np.ptp(nu):

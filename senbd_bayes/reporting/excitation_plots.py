@@ -45,7 +45,7 @@ def plot_nu(fit: Fit, *, ax: AxesLike = None) -> Figure:
     spec = draws_of(fit).spec
     if isinstance(spec, CountSpec) and spec.kernel is None:
         raise ValueError(_no_excitation(fit, "nu"))
-    if "nu_t" in fit.draws.derived:
+    if fit.draws.nu_moves:
         (one,) = canvas.panels(ax, 1, canvas.WIDE)
         _draw_path(one, fit)
         return canvas.figure_of(one)

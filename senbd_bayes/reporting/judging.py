@@ -191,7 +191,7 @@ def _failure_sentences(result: Check) -> list[str]:
 def checks_section(analysis: Analysis) -> Parts:
     """Draw the best model's checks, and give the results of every model's."""
     yield Text("Checks", "heading")
-    if isinstance(analysis.fits[analysis.best].draws.spec, CountSpec):
+    if isinstance(analysis.fits[analysis.best].spec, CountSpec):
         yield from _replicates(analysis)
         yield from _calibration(analysis)
     else:

@@ -51,7 +51,7 @@ def plot_check(
     -------
     matplotlib.figure.Figure
     """
-    if isinstance(result, Fit) and isinstance(result.draws.spec, EventSpec):
+    if isinstance(result, Fit) and isinstance(result.spec, EventSpec):
         result = check(result, result.draws.seed)
     if isinstance(result, Check) and result.rescaled is not None:
         return _plot_rescaling(result, ax, statistic, series)

@@ -126,7 +126,7 @@ def _render(analysis: Analysis, title: str | None) -> bytes:
     ]
     for section in SECTIONS:
         parts += section(analysis)
-    spec = analysis.fits[analysis.best].draws.spec
+    spec = analysis.fits[analysis.best].spec
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("senbd_bayes.reporting", "."),
         autoescape=True,

@@ -187,7 +187,7 @@ def _count_cases(draws: Draws) -> list[Case]:
             evidence,
             Estimate.of(nu[:, i]),
             data.index,
-            nu_moves="nu_t" in draws.derived,
+            nu_moves=draws.nu_moves,
             baseline_drifts="drift" in spec.paths,
         )
         cases.append(case)
@@ -205,7 +205,7 @@ def _binned_case(draws: Draws, spec: EventSpec) -> Case:
 def _own_nu(draws: Draws) -> np.ndarray:
     """Return each series' own nu on (draw, series); its mean over the periods, if it moves."""
     spec, scored = draws.count_spec, draws.count_spec.data.scored
-    count = min(_PERIODS_OF_NU, len(scored)) if "nu_t" in draws.derived else 1
+    count = min(_PERIODS_OF_NU, len(scored)) if draws.nu_moves else 1
     total = np.zeros((rows_in(draws.sampled), len(spec.data.series), 1))
     for t in scored[np.linspace(0, len(scored) - 1, count).astype(int)]:
         total += spec.process_params(draws.sampled, slice(t, t + 1)).nu

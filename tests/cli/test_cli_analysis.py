@@ -18,6 +18,7 @@ def test_compare_prints_and_reports_from_one_computation(senbd, monkeypatch):
 
     for name in ("check", "compare_or_list"):
         monkeypatch.setattr(analysis, name, pytest.fail)
+    monkeypatch.setattr("senbd_bayes.cli.analysis.excitation", pytest.fail)
     out = senbd("compare sp_defaults --end 2020 --seed 1 --report report.html")
     assert "40 periods from 1981 to 2020" in out
     assert "ranked by elpd_loo" in out

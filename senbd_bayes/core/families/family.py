@@ -215,18 +215,18 @@ def _family_named(name: str) -> Family:
 # ---- Mathematics that the families share
 
 
-def _stirling_series(inverse: float) -> float:
+@inlined
+def stirling_error(inverse: float) -> float:
     """Return ``lgamma(z) - (z - 1/2) log z + z - log(2 pi)/2`` from ``1/z``, for ``z >= 8``."""
     q = inverse * inverse
     series = 1 / 1680 - q * (1 / 1188 - q * (691 / 360360 - q / 156))
     return inverse * (1 / 12 - q * (1 / 360 - q * (1 / 1260 - q * series)))
 
 
-stirling_error = inlined(_stirling_series)
 _SMALL_NORMALISERS = np.array(
     [0.0]
     + [math.lgamma(x + 1) - x * math.log(x) + x for x in range(1, 16)]
-    + [0.5 * math.log(2 * math.pi * x) + _stirling_series(1 / x) for x in range(16, 1024)]
+    + [0.5 * math.log(2 * math.pi * x) + stirling_error(1 / x) for x in range(16, 1024)]
 )
 
 
