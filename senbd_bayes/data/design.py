@@ -10,13 +10,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from senbd_bayes.aliases import Harmonics, Json, Seasons
-from senbd_bayes.data.containers import to_pandas
-from senbd_bayes.data.exposure import (
+from senbd_bayes.data.containers import (
     aligned,
     as_numbers,
     check_future,
     refuse_cells,
     select_columns,
+    to_pandas,
 )
 from senbd_bayes.data.time_index import format_period, plot_times
 from senbd_bayes.errors import DataError, Message, Phrase, argument, listing, notify
@@ -315,7 +315,9 @@ def _past_covariates(
     name: str, covariates: object, index: pd.Index, scored: np.ndarray
 ) -> tuple[Columns, np.ndarray]:
     """Return the columns, and their values on (covariate, period); NaN only where not scored."""
-    frame = aligned(name, {} if covariates is None else covariates, index)
+    if covariates is None:
+        return {}, np.empty((0, len(index)))
+    frame = aligned(name, covariates, index)
     if not frame.columns.is_unique:
         raise DataError(
             Message(

@@ -1,16 +1,27 @@
 """What is known beside the counts: exposure, the pool at risk, and each series' neighbours.
 
-All are matched to the counts by label. The functions that do so, at the end, serve covariates too.
+All are matched to the counts by label.
 """
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from senbd_bayes.data.containers import as_names, joined_name, to_pandas
+from senbd_bayes.data.containers import (
+    aligned,
+    as_names,
+    as_numbers,
+    bad_cell,
+    check_future,
+    joined_name,
+    positions_among,
+    refuse_cells,
+    select_columns,
+    to_pandas,
+)
 from senbd_bayes.data.limits import MAX_COUNT
 from senbd_bayes.data.time_index import format_period
 from senbd_bayes.errors import DataError, Message, listing, notify
@@ -120,7 +131,7 @@ def _checked_column(
     refuse_cells(place, column, ~np.isfinite(numbers) & ~unknown, finite)
     refuse_cells(place, column, (numbers <= 0) & ~empty, positive)
     if not (numbers > 0).any():
-        raise _bad_cell(place, column, 0, "It must be above zero somewhere.")
+        raise bad_cell(place, column, 0, "It must be above zero somewhere.")
     if not unknown.any():
         return numbers
     known = pd.Series(numbers).where(numbers > 0)
@@ -195,7 +206,7 @@ def _names_series(labels: pd.Index, index: pd.Index, series: pd.Index) -> bool:
         labels = as_names(labels, series)
     if len(labels) == len(series) and series.isin(labels).all():
         return True
-    periods = (_rows_of(labels.unique(), index) >= 0).any()
+    periods = (positions_among(labels.unique(), index) >= 0).any()
     return not periods and not set(map(str, series)).isdisjoint(as_names(labels, series))
 
 
@@ -356,154 +367,3 @@ def _positions(labels: pd.Index, names: pd.Index, axis: str) -> np.ndarray:
             )
         )
     return texts.get_indexer(names)
-
-
-def aligned(name: str, values: object, index: pd.Index) -> pd.DataFrame:
-    """Return the values of the argument `name` as a frame on `index`, still unchecked.
-
-    Its columns are named by text: x1, x2, ... if they had no names.
-    """
-    table = to_pandas(values, index, name=name)
-    if isinstance(table, dict):
-        parts = [_named_after(str(key), aligned(name, part, index)) for key, part in table.items()]
-        return pd.concat(parts, axis=1) if parts else pd.DataFrame(index=index)
-    if isinstance(table, pd.Series):
-        table = table.to_frame("x1" if table.name is None else str(table.name))
-    if isinstance(table, pd.DataFrame):
-        return _by_label(name, table, index).set_axis(list(map(str, table.columns)), axis=1)
-    # NumPy would forget that these are categories.
-    categorical = isinstance(table, pd.Categorical | pd.CategoricalIndex)
-    array = pd.Categorical(table) if categorical else np.asarray(table)
-    if array.ndim == 0 and array.dtype.kind in "biufU":
-        array = np.full(len(index), array)
-    if array.ndim not in (1, 2) or len(array) != len(index):
-        raise DataError(
-            Message(
-                "not_a_row_for_each_period",
-                "{name} must have a row for each of the {periods} periods, but its shape is "
-                "{shape}.",
-                "Give a Series or DataFrame on the same index.",
-                name=name,
-                periods=len(index),
-                shape=array.shape,
-            )
-        )
-    return pd.DataFrame(array, index=index).rename(columns=lambda k: f"x{k + 1}")
-
-
-def select_columns(name: str, frame: pd.DataFrame, wanted: Iterable[str]) -> pd.DataFrame:
-    """Return some columns of an aligned frame, each of which must be there once."""
-    columns = list(map(str, wanted))
-    occurrences = frame.columns.value_counts()
-    for column in columns:
-        if occurrences.get(column) != 1:
-            raise DataError(
-                Message(
-                    "column_not_there_once",
-                    "{name} has {found} column {column!r}.",
-                    "It needs {needed}.",
-                    name=name,
-                    found="more than one" if column in occurrences else "no",
-                    column=column,
-                    needed=columns,
-                )
-            )
-    return frame[columns]
-
-
-def as_numbers(column: pd.Series) -> np.ndarray:
-    """Return a column as floats, with NaN for whatever is not a real number."""
-    if column.dtype.kind in "mMc":
-        return np.full(len(column), np.nan)
-    if column.dtype.kind not in "biuf":
-        column = pd.to_numeric(column.astype(object), errors="coerce")
-    return column.to_numpy(dtype=float, na_value=np.nan, copy=True)
-
-
-def refuse_cells(place: str, column: pd.Series, bad: np.ndarray, remedy: str) -> None:
-    """Raise an error that names the first `bad` cell, if any; `place` names the column."""
-    if bad.any():
-        raise _bad_cell(place, column, int(bad.argmax()), remedy)
-
-
-def check_future(name: str, values: object, index: pd.Index, needed: bool) -> None:
-    """Refuse a forecast that lacks future values which the model needs, or has needless ones."""
-    if needed and values is None:
-        raise DataError(
-            Message(
-                "future_values_needed",
-                "The model has {name}, so a forecast needs {name} for {first} to {last}.",
-                name=name,
-                first=format_period(index[0]),
-                last=format_period(index[-1]),
-            )
-        )
-    if values is not None and not needed:
-        raise DataError(
-            Message(
-                "future_values_needless",
-                "The model was fitted without {name}.",
-                "Leave it out here too.",
-                name=name,
-            )
-        )
-
-
-def _bad_cell(place: str, column: pd.Series, row: int, remedy: str) -> DataError:
-    return DataError(
-        Message(
-            "bad_value_at_period",
-            "{place} is {value} at period {period}.",
-            "{remedy}",
-            place=place,
-            value=column.iloc[row],
-            period=format_period(column.index[row]),
-            remedy=remedy,
-        )
-    )
-
-
-def _named_after(key: str, frame: pd.DataFrame) -> pd.DataFrame:
-    return frame.set_axis([key], axis=1) if frame.shape[1] == 1 else frame.add_prefix(f"{key}_")
-
-
-def _by_label(name: str, frame: pd.DataFrame, index: pd.Index) -> pd.DataFrame:
-    """Return the frame's row for each period of `index`; it may have others too."""
-    if frame.index.equals(index):
-        return frame.set_axis(index)
-    if not frame.index.is_unique:
-        raise DataError(
-            Message(
-                "input_repeats_period",
-                "{name} has the period {period} twice.",
-                "Keep one row for each period.",
-                name=name,
-                period=format_period(frame.index[frame.index.duplicated()][0]),
-            )
-        )
-    rows = _rows_of(frame.index, index)
-    if (rows < 0).any():
-        raise DataError(
-            Message(
-                "input_lacks_period",
-                "The index of {name} does not match: it lacks the period {period}.",
-                "Give it a row for each period from {first} to {last}, labelled the same way.",
-                name=name,
-                period=format_period(index[np.argmax(rows < 0)]),
-                first=format_period(index[0]),
-                last=format_period(index[-1]),
-            )
-        )
-    return frame.iloc[rows].set_axis(index)
-
-
-def _rows_of(labels: pd.Index, wanted: pd.Index) -> np.ndarray:
-    """Return the position among unique `labels` of each wanted one, or -1."""
-    labels, wanted = (
-        pd.DatetimeIndex(each) if each.inferred_type == "date" else each
-        for each in (labels, wanted)
-    )
-    try:
-        return labels.get_indexer(wanted)
-    except (TypeError, ValueError):  # Labels of kinds that cannot be compared.
-        return np.full(len(wanted), -1)

@@ -16,8 +16,8 @@ from senbd_bayes.core.kernels import KERNELS, Kernel
 from senbd_bayes.core.parameters import Parameter
 from senbd_bayes.core.paths import LatentProcess
 from senbd_bayes.core.steady_state import dense_ratio
+from senbd_bayes.data.containers import aligned, check_future
 from senbd_bayes.data.counts import CountData
-from senbd_bayes.data.exposure import aligned, check_future
 from senbd_bayes.errors import DataError, Message
 from senbd_bayes.fits.draws import as_rows
 from senbd_bayes.fits.saving import restored_counts, saved_counts
