@@ -192,6 +192,7 @@ def _data_digest(entry: _Entry) -> str:
 def _refuse_mixing(ledger: "Ledger", stamps: Mapping[str, str], digests: Mapping[str, str]) -> None:
     """Refuse to add to results that came from other settings or other data."""
     for name, row in ledger.rows.items():
+        reason = None
         if row["seed"] != stamps["seed"]:
             reason = f"other settings: its seed is {row['seed']}"
         elif row["settings"] != stamps["settings"]:
@@ -200,17 +201,16 @@ def _refuse_mixing(ledger: "Ledger", stamps: Mapping[str, str], digests: Mapping
             reason = f"other data: the input has no series {name!r}"
         elif row["data"] != digests[name]:
             reason = f"other data: the series {name!r} has changed"
-        else:
-            continue
-        raise DataError(
-            Message(
-                "batch_file_of_other_run",
-                "{path} holds results from {reason}.",
-                "Repeat the command that began it, or write to another file.",
-                path=ledger.path,
-                reason=reason,
+        if reason:
+            raise DataError(
+                Message(
+                    "batch_file_of_other_run",
+                    "{path} holds results from {reason}.",
+                    "Repeat the command that began it, or write to another file.",
+                    path=ledger.path,
+                    reason=reason,
+                )
             )
-        )
 
 
 @contextmanager

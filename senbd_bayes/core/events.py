@@ -238,10 +238,8 @@ def _score(
                 grad_theta0[i] = pull - rate * wait[i]
                 grad_nu[i] = pull * speed * left - rate * spent
                 aged = left * ages[i]
-                grad_left, grad_spent = (
-                    grad_memories[i] * kept[i] + aged,
-                    grad_memories[i] * lost[i] - aged,
-                )
+                grad_left = grad_memories[i] * kept[i] + aged
+                grad_spent = grad_memories[i] * lost[i] - aged
                 grad_tau[i] = nu * speed * (pull * speed * (grad_left - left) - rate * grad_spent)
                 grad_omega[i] = (mark - 1) * per_omega - mark * per_spread - grad_rate * expected
     share = -math.expm1(-tail * speed)

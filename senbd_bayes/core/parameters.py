@@ -353,10 +353,7 @@ def _uniform(lower: Numbers = 0.0, upper: Numbers = 1.0) -> StandardPrior:
 
 # Each distribution, with a function for each way in which PyMC takes its parameters.
 _FORMS: dict[str, list[Callable[..., StandardPrior]]] = {
-    "Normal": [
-        _plain_normal,
-        _normal_of_precision,
-    ],
+    "Normal": [_plain_normal, _normal_of_precision],
     "HalfNormal": [lambda sigma=1.0: _normal(0.0, sigma, lower=0.0)],
     "TruncatedNormal": [_normal],
     "StudentT": [lambda nu, mu=0.0, sigma=1.0: _student(nu, mu, sigma)],

@@ -171,28 +171,16 @@ def run_conditioned_backward(
         grad_spread = grad_spreads[t] + grad_shock * (2 * scales[t] * spread * gap + noise[t])
         later[0, t], later[1, t] = grad_gap, -0.5 * grad_spread * spread**3
         grad_level -= grad_gap * k1
-        out[_IN_REVERSION, t], out[_IN_NOISE, t] = (
-            grad_level * kept[_LAST_LEVEL, t],
-            grad_shock * spread,
-        )
+        out[_IN_REVERSION, t] = grad_level * kept[_LAST_LEVEL, t]
+        out[_IN_NOISE, t] = grad_shock * spread
         out[_IN_SCALES, t] = grad_step * kept[_SHOCK, t] + grad_shock * spread**2 * gap
         grad_level, grad_slope = reversion * grad_level, grad_level + grad_slope - grad_gap * k2
     grad_j11 = grad_j12 = grad_j22 = grad_h1 = grad_h2 = 0.0
     for t in range(noise.size):
-        k1, k2, m, a, b, p = (
-            kept[_K1, t],
-            kept[_K2, t],
-            kept[_M, t],
-            kept[_A, t],
-            kept[_B, t],
-            kept[_P, t],
-        )
-        g, variance, per_d, slope = (
-            carried[t],
-            scales[t] ** 2,
-            kept[_SPREAD, t] ** 2,
-            kept[_LAST_SLOPE, t],
-        )
+        k1, k2, m = kept[_K1, t], kept[_K2, t], kept[_M, t]
+        a, b, p = kept[_A, t], kept[_B, t], kept[_P, t]
+        g, variance = carried[t], scales[t] ** 2
+        per_d, slope = kept[_SPREAD, t] ** 2, kept[_LAST_SLOPE, t]
         w, grad_gap = variance * per_d, later[0, t]
         out[_IN_REVERSION, t] += 2 * reversion * a * grad_j11 + (a + b) * grad_j12 + p * grad_h1
         grad_a = reversion * (reversion * grad_j11 + grad_j12) + grad_j22
@@ -208,11 +196,9 @@ def run_conditioned_backward(
             - w * (grad_b * k1 + 2 * grad_j22 * k2 + grad_h2 * m)
         )
         out[_IN_SCALES, t] += 2 * scales[t] * (grad_w * per_d + grad_d * (k1 + g * k2))
-        grad_j11, grad_j12, grad_j22 = (
-            grad_a + grad_k1,
-            grad_b + g * grad_k1 + grad_k2,
-            grad_j22 + g * grad_k2,
-        )
+        grad_j11 = grad_a + grad_k1
+        grad_j12 = grad_b + g * grad_k1 + grad_k2
+        grad_j22 += g * grad_k2
         grad_h1, grad_h2 = grad_p + grad_m, grad_h2 + g * grad_m
         out[_IN_PRECISION, t], out[_IN_PULL, t] = grad_j11, grad_h1
     return out[0], out[1], out[2], out[3], out[4]

@@ -345,14 +345,13 @@ def _unpack(counts: object, several: bool) -> _Table:
         return _unpack(pd.DataFrame(table) if several else pd.Series(table), several)
     cells = _as_array(table)
     if cells.ndim not in (1, 2):
+        got = f"an array of shape {cells.shape}" if cells.ndim else f"a {type(table).__name__}"
         raise DataError(
             Message(
                 "counts_not_a_sequence",
                 "Expected a Series, array or list with one count for each period, but got {got}.",
                 "For a file, use read_counts; for a bundled data set, load_dataset.",
-                got=f"an array of shape {cells.shape}"
-                if cells.ndim
-                else f"a {type(table).__name__}",
+                got=got,
             )
         )
     if cells.ndim == 1:

@@ -160,7 +160,9 @@ def find_decimal(texts: Texts) -> str | None:
     """Return the decimal mark that cells such as ``0.5`` or ``1.234,5`` give away, if any do."""
     cells = as_texts(texts)
     lead = matches(cells, _NUMBERS["."]).sum() - matches(cells, _NUMBERS[","]).sum()
-    return None if lead == 0 else "." if lead > 0 else ","
+    if lead == 0:
+        return None
+    return "." if lead > 0 else ","
 
 
 def parse_numbers(texts: Texts, decimal: str | None) -> tuple[np.ndarray, np.ndarray]:

@@ -201,31 +201,29 @@ def read_count_mode(
     process = batched_process(spec, spec.process_params(sampled, slice(None)))
     # The long-run mean at the averages of the fitted baseline and nu.
     baseline = np.broadcast_to(process.baseline[0] * process.pool, data.values.shape).mean(axis=1)
-    nu, strengths = (
-        np.broadcast_to(process.nu[0], data.values.shape).mean(axis=1),
-        process.strengths,
-    )
-    values["steady_mean"] = steady_means(baseline, nu, process.edges, strengths[0])
+    nu = np.broadcast_to(process.nu[0], data.values.shape).mean(axis=1)
+    (targets, _), strengths = process.edges, process.strengths[0]
+    values["steady_mean"] = steady_means(baseline, nu, process.edges, strengths)
     excited = nu >= NEGLIGIBLE
-    excited[process.edges[0, strengths[0] >= NEGLIGIBLE]] = True
+    excited[targets[strengths >= NEGLIGIBLE]] = True
 
-    edges: list[tuple[str, np.ndarray | bool, str]] = []
+    bounds: list[tuple[str, np.ndarray | bool, str]] = []
     if kernel is not None:
         meaning = _NO_EDGE if values[strength].ndim else _NO_EXCITATION
-        edges.append((strength, values[strength] < NEGLIGIBLE, meaning))
+        bounds.append((strength, values[strength] < NEGLIGIBLE, meaning))
     if kernel is not None and kernel.fitted is not None:
         name, shape = kernel.parameter, values[kernel.parameter]
         excited = excited if shape.ndim else np.array(excited.any())
         endless = abs(shape - kernel.fitted.endless_memory) < 1e-5
-        edges.append((name, excited & kernel.has_no_memory(shape), _NO_MEMORY))
-        edges.append((name, excited & endless, _ENDLESS_MEMORY))
-        edges.append((name, ~excited, _NO_KERNEL))
+        bounds.append((name, excited & kernel.has_no_memory(shape), _NO_MEMORY))
+        bounds.append((name, excited & endless, _ENDLESS_MEMORY))
+        bounds.append((name, ~excited, _NO_KERNEL))
     if spec.family.dispersion is not None:
         name = spec.family.dispersion.name
         omega = spec.family.omega(np.nanmean(data.values), values[name], 1.0)
-        edges.append((name, omega < NEGLIGIBLE, _NO_OVERDISPERSION))
+        bounds.append((name, omega < NEGLIGIBLE, _NO_OVERDISPERSION))
     if kernel is not None:
-        edges.append(("M0", values[level] < NEGLIGIBLE / len(data.index), _NO_BASELINE))
-    edges.append(("spread", bool((strengths < NEGLIGIBLE).all()), _NO_SPREAD))
+        bounds.append(("M0", values[level] < NEGLIGIBLE / len(data.index), _NO_BASELINE))
+    bounds.append(("spread", bool((strengths < NEGLIGIBLE).all()), _NO_SPREAD))
     free = {parameter.natural_name: parameter for parameter in spec.free}
-    return values, [Bound(free[name], where, why) for name, where, why in edges if name in free]
+    return values, [Bound(free[name], where, why) for name, where, why in bounds if name in free]

@@ -17,7 +17,7 @@ from senbd_bayes.errors import Message, ReliabilityWarning, joined
 from senbd_bayes.fits.fit import Fit
 from senbd_bayes.models.estimate import MapEstimate, find_mode
 from senbd_bayes.models.fitting import inference_data, sample_posterior
-from senbd_bayes.models.priors import Choice, describe, ordered
+from senbd_bayes.models.priors import Choice, choices_of, describe, ordered
 from senbd_bayes.models.spec import BuiltInSpec
 
 if TYPE_CHECKING:
@@ -73,10 +73,8 @@ class Model[S: BuiltInSpec]:
 
         spec = self._spec
         return {
-            spec.names.public(p.name): as_prior(p.prior or {})
-            if p.fixed is None
-            else p.fixed.tolist()
-            for p in spec.parameters
+            spec.names.public(name): as_prior(choice) if isinstance(choice, dict) else choice
+            for name, choice in choices_of(spec.parameters).items()
         }
 
     @property

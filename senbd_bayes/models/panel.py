@@ -309,7 +309,7 @@ class PanelSpec(BuiltInCountSpec):
         shared |= {typical(name): shared[name] for name in self.varied}
         shared |= {scale(name): _DIFFERENCES[name] / 2 for name in self.varied}
         # So many counts leave one peak, or else one with short memory and one with long.
-        return [guess | shared for guess in super().guesses()[:3:2]]
+        return [guess | shared for k, guess in enumerate(super().guesses()) if k in (0, 2)]
 
     def straighten(self, coordinates: Reparameterization, known: Tensors) -> None:
         """Standardise each series' own values, or else straighten the ridge of all."""

@@ -135,7 +135,8 @@ class _Scores:
         self._names, self._xp, self._data = names, coordinates.xp, coordinates.data
 
     def _value(self, name: str) -> Tensor:
-        return {**self._known, **self._coordinates.values}[name]
+        sampled = self._coordinates.values
+        return sampled[name] if name in sampled else self._known[name]
 
     def _origin(self, name: str) -> Tensor:
         return self._data(np.log(self._pilot.values[name]))

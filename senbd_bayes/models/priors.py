@@ -58,7 +58,7 @@ class PriorChoices(NamedTuple):
 
 def choices_of(parameters: list[Parameter]) -> dict[str, Choice]:
     """Return the prior or the fixed value of each parameter, by its name."""
-    return {p.name: p.prior or {} if p.fixed is None else p.fixed.tolist() for p in parameters}
+    return {p.name: (p.prior or {}) if p.fixed is None else p.fixed.tolist() for p in parameters}
 
 
 def named_in(priors: PriorsLike) -> list[str]:

@@ -252,12 +252,8 @@ def _four_steps(
     """Return the states' weighted sums before each of four periods, and their gradients."""
     a = b = c = d = grad_a = grad_b = grad_c = grad_d = 0.0
     for k in range(state.size):
-        decay, weight, gradient, z = (
-            kernel[_DECAY, k],
-            kernel[_WEIGHT, k],
-            kernel[_GRAD_WEIGHT, k],
-            state[k],
-        )
+        decay, weight = kernel[_DECAY, k], kernel[_WEIGHT, k]
+        gradient, z = kernel[_GRAD_WEIGHT, k], state[k]
         a, grad_a, z = a + weight * z, grad_a + gradient * z, decay * z + values[0]
         b, grad_b, z = b + weight * z, grad_b + gradient * z, decay * z + values[1]
         c, grad_c, z = c + weight * z, grad_c + gradient * z, decay * z + values[2]
@@ -396,11 +392,8 @@ def _run_backward(
     gaps, work = _has_gaps(counts), np.empty((3, counts.shape[1]))
     if states == 1 and (series == 1 or not gaps):
         for i in range(series):
-            decay, weight, own = (
-                kernels[i, _DECAY, 0],
-                kernels[i, _WEIGHT, 0],
-                branching[i * series + i],
-            )
+            decay, weight = kernels[i, _DECAY, 0], kernels[i, _WEIGHT, 0]
+            own = branching[i * series + i]
             later = grad_later = 0.0
             for t in range(counts.shape[1] - 1, -1, -1):
                 work[0, t], work[1, t] = later, grad_later

@@ -186,9 +186,10 @@ def data_columns(table: Table, taken: Sequence[int]) -> list[int]:
     spare = {c for c in table.columns if table.unit(c) and len(table.names[c]) > 2}
     if 0 in table.unnamed and 0 in table.columns:
         values = table.numbers(0).values
-        steps = np.diff(values)  # picking rows leaves gaps in their numbers
-        numbered = (steps > 0).all() if table.picked else values[0] in (0, 1) and (steps == 1).all()
-        if numbered:
+        steps = np.diff(values)
+        rising = (steps > 0).all()
+        counting = values[0] in (0, 1) and (steps == 1).all()
+        if counting or (table.picked and rising):  # Picking rows leaves gaps in their numbers.
             spare.add(0)
     return sorted(set(table.columns).difference(taken, spare))
 

@@ -54,7 +54,7 @@ class Baseline(NamedTuple):
     @property
     def name(self) -> str:
         """A label for a table, such as "walk + 2 jumps"."""
-        parts = ["curve" if self.drift == "smooth" else self.drift or "steady"]
+        parts = ["curve" if self.drift == "smooth" else (self.drift or "steady")]
         if self.episode:
             parts[0] += " in one episode"
         if self.jumps:
