@@ -273,7 +273,18 @@ def _the_kernel(arguments: Mapping[str, TensorLike | None]) -> tuple[Kernel, Ten
     """Return the one kernel whose parameter is among some keyword arguments, and that value."""
     kernels = {kernel.parameter: kernel for kernel in KERNELS.values()}
     given = {name: value for name, value in arguments.items() if value is not None}
-    if len(given) != 1 or not given.keys() <= kernels.keys():
+    unknown = [name for name in given if name not in kernels]
+    if unknown:
+        raise TypeError(
+            Message(
+                "unknown_block_argument",
+                "SelfExciting has no argument {name!r}.",
+                "Its kernel is one of {known}, and its dispersion omega or inverse_size.",
+                name=unknown[0],
+                known=", ".join(kernels),
+            )
+        )
+    if len(given) != 1:
         raise TypeError(
             Message(
                 "not_one_kernel",

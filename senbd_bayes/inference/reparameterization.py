@@ -59,7 +59,7 @@ class Reparameterization:
         self.change({}, -term)
 
     def use_level_and_ratios(self, baseline: str, per_unit: dict[str, float]) -> None:
-        """Move in a mean count, and in the ratio of each part of it to the baseline.
+        """Have the sampler move in a mean count, and in the ratio of each part to the baseline.
 
         The counts fix their mean whatever its parts are, which bends the posterior of those into a
         narrow curved ridge. `per_unit` says what a unit of each other parameter adds to the mean.

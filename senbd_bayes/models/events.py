@@ -222,9 +222,10 @@ class EventSpec(BuiltInSpec):
         return [guess | {"tau": tau} for tau in np.geomspace(short, data.duration / 4, 7)]
 
     def reparameterize(self, coordinates: Reparameterization, graph: "Graph") -> None:
-        """Move in the mean intensity and the odds of its excited part, which are near independent.
+        """Have the sampler move in the mean intensity, and in the odds of its excited part.
 
-        The events fix ``theta0 + nu * rate`` closely, and that ridge is curved in the logarithms.
+        Those are nearly independent. The events fix ``theta0 + nu * rate`` closely, and that ridge
+        is curved in the logarithms.
         """
         if not {"theta0", "nu"} <= coordinates.positive:
             return

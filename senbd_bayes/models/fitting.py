@@ -30,7 +30,8 @@ _LARGEST = 1e70
 def choose_route(spec: BuiltInSpec, parameters: list[Parameter], goal: Goal) -> Parameterization:
     """Return a model's density: the precompiled one if that serves, and else its PyMC graph's.
 
-    Both are the same function of the parameters. The first needs no PyMC and compiles nothing.
+    Both are the same function of the parameters. The first needs no PyMC, and is compiled only once
+    for an installation.
     """
     constant = None if spec.additions else spec.constant_model()
     if constant is not None and has_formulas_for(constant, parameters):

@@ -49,9 +49,9 @@ from senbd_bayes.models.series import (
     add_likelihood,
     as_constant_model,
     paper_mean,
-    paper_priors,
     uniform_box,
     varying_with_origin,
+    weak_priors,
 )
 from senbd_bayes.precompiled.posterior import ConstantModel
 
@@ -85,7 +85,7 @@ class NetworkSpec(BuiltInCountSpec):
         sources = np.maximum((self.edges & ~own).sum(axis=1, keepdims=True), 1)
         sigma = np.where(own, own_scale, 0.15 / sources**1.75 * means[:, None] / means)
         branching = prior_data("HalfStudentT", nu=np.where(own, 100.0, 1.0), sigma=sigma)
-        return paper_priors(self) | {"branching": branching}
+        return weak_priors(self) | {"branching": branching}
 
     def params_from(self, values: Tensors, xp: ArrayModule) -> ProcessParams:
         """Take each series' own nu from the diagonal, and the coupling from the rest."""

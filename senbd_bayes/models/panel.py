@@ -24,7 +24,7 @@ from senbd_bayes.aliases import (
 )
 from senbd_bayes.core.arguments import NOT_NEGATIVE, POSITIVE
 from senbd_bayes.core.batched import ProcessParams
-from senbd_bayes.core.families import FIXED_SHAPE, MOVING_SHAPE, POISSON
+from senbd_bayes.core.families import FIXED_SHAPE, MOVING_SHAPE, POISSON, Family
 from senbd_bayes.core.kernels import chosen_kernel
 from senbd_bayes.core.parameters import Parameter, prior_data
 from senbd_bayes.core.steady_state import network_ratio
@@ -65,16 +65,15 @@ from senbd_bayes.models.series import (
     add_likelihood,
     mean_prior,
     paper_mean,
-    paper_priors,
     uniform_box,
+    weak_priors,
 )
 
 if TYPE_CHECKING:
     from senbd_bayes.models.graph import Graph
 
-# The scales of the half-normal priors on how far the series differ.
-_DIFFERENCES = {"M0": 2.0, "nu": 0.5, "omega": 1.0, "inverse_size": 1.0}
 _PILOT_STEPS, _PILOT_REACH = 150, 10.0
+# The model of one series for each family that a panel takes.
 _MODELS = {MOVING_SHAPE: SENBD, POISSON: Hawkes, FIXED_SHAPE: NBINGARCH}
 
 
@@ -95,14 +94,14 @@ class PanelSpec(BuiltInCountSpec):
 
     def default_priors(self) -> dict[str, Choice]:
         """Give the typical series the priors that one series would have."""
-        priors, dispersion = paper_priors(self), self.family.dispersion
+        priors, dispersion = weak_priors(self), self.family.dispersion
         mu, sigma = mean_prior(self._stacked)
         priors["M0"] = prior_data("LogNormal", mu=mu[0], sigma=sigma[0])
         if dispersion:
             priors[dispersion.name] = dispersion.prior(self._stacked.means[0], 1.0)
         for name in self.varied:
             priors[typical(name)] = priors[name]
-            priors[scale(name)] = prior_data("HalfNormal", sigma=_DIFFERENCES[name])
+            priors[scale(name)] = prior_data("HalfNormal", sigma=_usual_difference(name))
         return priors | {"spread": prior_data("HalfNormal", sigma=0.5 / self._reach)}
 
     def params_from(self, values: Tensors, xp: ArrayModule) -> ProcessParams:
@@ -305,9 +304,10 @@ class PanelSpec(BuiltInCountSpec):
     def _plain_guesses(self) -> list[dict[str, TensorLike]]:
         """Return guesses in which half of each series' events are excited."""
         shared = {"M0": self._stacked.means[0] / 2, "nu": 0.5, "spread": 0.05 / self._reach}
-        shared |= {"omega": 1.0, "inverse_size": 0.3}
+        if self.family.dispersion:
+            shared[self.family.dispersion.name] = self.family.dispersion.guess
         shared |= {typical(name): shared[name] for name in self.varied}
-        shared |= {scale(name): _DIFFERENCES[name] / 2 for name in self.varied}
+        shared |= {scale(name): _usual_difference(name) / 2 for name in self.varied}
         # So many counts leave one peak, or else one with short memory and one with long.
         return [guess | shared for k, guess in enumerate(super().guesses()) if k in (0, 2)]
 
@@ -413,10 +413,13 @@ class Panel(Model[PanelSpec]):
     ) -> None:
         family = next((family for family, kind in _MODELS.items() if kind is model), None)
         if family is None:
+            *most, last = (kind.__name__ for kind in _MODELS.values())
             raise ValueError(
                 Message(
                     "panel_unknown_model",
-                    "model must be the class SENBD, Hawkes or NBINGARCH, not {model!r}.",
+                    "model must be the class {most} or {last}, not {model!r}.",
+                    most=", ".join(most),
+                    last=last,
                     model=model,
                 )
             )
@@ -444,8 +447,8 @@ class Panel(Model[PanelSpec]):
             nu_season=nu_season,
             nu_drift=nu_drift,
         )
-        pooled = ["M0", "nu", family.dispersion.name] if family.dispersion else ["M0", "nu"]
-        priors, varied = _priors_of_pooled(priors, pooled if pooling == "partial" else [])
+        pooled = _poolable(family) if pooling == "partial" else []
+        priors, varied = _priors_of_pooled(priors, pooled)
         spec = PanelSpec(
             data=data,
             family=family,
@@ -500,6 +503,21 @@ def _before_first_count(table: pd.DataFrame, ongoing: bool) -> np.ndarray | None
     if ongoing:  # Blank rows at the top make no series late, but are missing counts like any other.
         waiting[~waiting[:, waiting.all(axis=0).argmin()]] = False
     return waiting if waiting.any() else None
+
+
+def _poolable(family: Family) -> list[str]:
+    """Return the parameters that may differ between series.
+
+    They are log-normal, so a dispersion with an upper bound is shared instead.
+    """
+    if family.dispersion and family.dispersion.domain.upper == np.inf:
+        return ["M0", "nu", family.dispersion.name]
+    return ["M0", "nu"]
+
+
+def _usual_difference(name: str) -> float:
+    """Return the scale of the half-normal prior on how far a parameter differs between series."""
+    return {"M0": 2.0, "nu": 0.5}.get(name, 1.0)
 
 
 def _priors_of_pooled(priors: PriorsLike, pooled: list[str]) -> tuple[PriorsLike, list[str]]:

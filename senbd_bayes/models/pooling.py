@@ -88,7 +88,7 @@ class Pilot(NamedTuple):
     def standardise(
         self, coordinates: Reparameterization, known: Tensors, names: Sequence[str]
     ) -> None:
-        """Move in each value's standard score; M0's is given the excitation that it trades with."""
+        """Have the sampler move in each value's standard score; M0's is given the excitation."""
         scores = _Scores(self, coordinates, known, names)
         for name in names:
             if name != "M0" and not (name == "nu" and "M0" in names):

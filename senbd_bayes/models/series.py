@@ -80,7 +80,7 @@ MAX_BETA = 20.0
 _USUAL_WIDTH, _WIDTH_BESIDE_PAST = 1.5, 3.0
 
 
-def paper_priors(spec: BuiltInCountSpec) -> dict[str, Choice]:
+def weak_priors(spec: BuiltInCountSpec) -> dict[str, Choice]:
     """Return weak priors that follow the scale of the counts, and leave room for nu above 1."""
     data, each = spec.data, slice(None) if spec.each_series else 0
     mu, sigma = mean_prior(data, level_width(spec))
@@ -130,8 +130,8 @@ class SeriesSpec(BuiltInCountSpec):
     """One series. Its priors may be on the paper's own parameters, K0, L0 and beta."""
 
     def default_priors(self) -> dict[str, Choice]:
-        """Return the default priors, which `paper_priors` writes out."""
-        return paper_priors(self)
+        """Return the default priors, which `weak_priors` writes out."""
+        return weak_priors(self)
 
     def params_from(self, values: Tensors, xp: ArrayModule) -> ProcessParams:
         """Return the pieces of the conditional mean, which `paper_mean` writes out."""
@@ -244,7 +244,7 @@ class SeriesSpec(BuiltInCountSpec):
         return [guess | alternatives(guess) for guess in super().guesses()]
 
     def straighten(self, coordinates: Reparameterization, known: Tensors) -> None:
-        """Move in the mean count and the ratio of excitation to baseline."""
+        """Have the sampler move in the mean count, and the ratio of excitation to baseline."""
         M0, data = self.names.public("M0"), self.data
         if not {M0, "nu"} <= coordinates.positive:
             return

@@ -55,8 +55,8 @@ from senbd_bayes.models.series import (
     level_width,
     mean_prior,
     paper_mean,
-    paper_priors,
     uniform_box,
+    weak_priors,
 )
 from senbd_bayes.models.spec import Bound, Mode
 
@@ -83,7 +83,7 @@ class UrnSpec(BuiltInCountSpec):
         """Return SE-NBD's priors for a pool of this size, so that the two posteriors meet too."""
         mu, sigma = mean_prior(self.data, level_width(self))
         assert self.family.dispersion is not None
-        return paper_priors(self) | {
+        return weak_priors(self) | {
             "p0": prior_data("LogNormal", mu=mu[0] - np.log(self._typical_pool), sigma=sigma[0]),
             "rho": self.family.dispersion.prior(self.data.means[0], self._typical_pool),
         }
@@ -238,7 +238,7 @@ class UrnSpec(BuiltInCountSpec):
         return [guess | shares for guess in super().guesses()]
 
     def straighten(self, coordinates: Reparameterization, known: Tensors) -> None:
-        """Move in about the mean share, which the counts fix, and the ratio of its two parts."""
+        """Have the sampler move in about the mean share, and the ratio of its two parts."""
         # Another prior may not span (0, 1), which this maps onto itself.
         if "p0" in self.given or self.priors.is_uniform or "nu" not in coordinates.positive:
             return

@@ -1,18 +1,22 @@
 """Each family's draws against its terms, and a new family through all that follows a fit."""
 
 import pickle
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from oracles import LEVEL, SIGMAS
 from partial_views import BAND, HALF_REPORTED, SHARE, HalfReported, InBands
 from scipy import stats
 
 import senbd_bayes as sb
+from senbd_bayes.core.arguments import FRACTION, NOT_NEGATIVE
 from senbd_bayes.core.batched import BatchedProcess, ProcessParams
 from senbd_bayes.core.families import FAMILIES
 from senbd_bayes.core.kernels import EXPONENTIAL
 from senbd_bayes.core.simulation import draw_given_means
+from senbd_bayes.models import panel
 
 pytestmark = pytest.mark.filterwarnings("ignore::senbd_bayes.errors.DataWarning")
 TRUTH = {"M0": 8.0, "nu": 0.6, "decay": 0.3}
@@ -99,3 +103,17 @@ def test_a_new_family_is_fitted_compared_forecast_and_saved(tmp_path):
     fit.save(tmp_path / "fit.nc")
     assert sb.forecast(sb.load(tmp_path / "fit.nc"), 40, random_seed=1).paths.equals(ahead)
     assert pickle.loads(pickle.dumps(model)).spec.family is HALF_REPORTED
+
+
+@pytest.mark.parametrize(("domain", "dims"), [(NOT_NEGATIVE, ("series",)), (FRACTION, None)])
+def test_a_panel_pools_a_new_dispersion_only_if_it_has_no_upper_bound(domain, dims, monkeypatch):
+    dispersion = HALF_REPORTED.dispersion._replace(domain=domain)
+    family = replace(HALF_REPORTED, name=f"in {domain}", dispersion=dispersion)
+    try:
+        monkeypatch.setitem(panel._MODELS, family, HalfReported)
+        counts = pd.DataFrame(np.random.default_rng(1).poisson(5, (20, 3)))
+        model = sb.Panel(counts, HalfReported).pymc_model
+        assert model.named_vars_to_dims.get("clumping") == dims
+        assert model.named_vars_to_dims["nu"] == ("series",)
+    finally:
+        del FAMILIES[family.name]

@@ -64,6 +64,7 @@ def test_impossible_counts_have_no_probability():
     [
         ({"decay": None}, "exactly one kernel"),
         ({"gamma": 2}, "exactly one kernel"),
+        ({"omgea": 2}, "no argument 'omgea'"),
         ({"inverse_size": 1}, "not both"),
         ({"decay": np.full(12, 0.5), "shape": 12}, "cannot vary in time"),
     ],

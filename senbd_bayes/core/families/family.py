@@ -74,12 +74,15 @@ class Dispersion(NamedTuple):
         From the mean count and the pool to about what one unit of it adds to a count's variance
         over its mean; if that is not linear, at 0. Guesses, the sampler's coordinates and the note
         "no overdispersion" go by this.
+    guess : float
+        A usual value within its range, from which a panel's search starts.
     """
 
     name: str
     domain: Domain
     prior: Callable[[np.ndarray, float], Json]
     omega_per_unit: Callable[[Tensor, TensorLike], TensorLike]
+    guess: float = 0.3
 
 
 class Feed(NamedTuple):

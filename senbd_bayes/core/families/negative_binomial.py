@@ -3,7 +3,8 @@
     moving shape:  variance = (1 + omega) M,           shape = M / omega
     fixed shape:   variance = M + inverse_size M^2,    shape = 1 / inverse_size
 
-The second is the first with ``omega = inverse_size * M``.
+The second is the first with ``omega = inverse_size * M``. In this file *shape* is the negative
+binomial's; elsewhere it is the kernel's parameter.
 """
 
 import numpy as np
@@ -127,7 +128,7 @@ MOVING_SHAPE = Family(
     term=moving_shape_term,
     draw=_moving_draw,
     variance=lambda mean, omega, pool: mean * (1 + omega),
-    dispersion=Dispersion("omega", NOT_NEGATIVE, omega_prior, lambda mean, pool: 1.0),
+    dispersion=Dispersion("omega", NOT_NEGATIVE, omega_prior, lambda mean, pool: 1.0, guess=1.0),
     normaliser=count_normaliser,
     zero_is_linear=True,
 )
