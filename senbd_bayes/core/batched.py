@@ -296,6 +296,44 @@ def _scatter(
         terms[t], grad_mean[t], grad_dispersion[t] = found[0][k], found[1][k], found[2][k]
 
 
+@inlined
+def _score_each_series(
+    family: tuple[int, int, bool],
+    counts: np.ndarray,
+    scored: np.ndarray,
+    means: np.ndarray,
+    dispersion: np.ndarray,
+    pool: np.ndarray,
+    rows: np.ndarray,
+    places: np.ndarray,
+    results: tuple[np.ndarray, np.ndarray, np.ndarray],
+) -> None:
+    """Fill in the `results` of `score_counts`; `rows` and `places` are scratch space.
+
+    It is `inlined` so that its many views count no references, which a short series would feel.
+    """
+    score_row, normalise_row, zero_is_linear = family
+    terms, grad_mean, grad_dispersion = results
+    series, periods = counts.shape
+    width = _width(dispersion, pool)
+    count, mean, spread, size = rows[0], rows[1], rows[2][:width], rows[3][:width]
+    gathered = rows[4], rows[5], rows[6]
+    for i in range(series):
+        zeros = _take_row(counts[i], scored[i], means[i], count, mean)
+        fill_row(dispersion, i, spread)
+        fill_row(pool, i, size)
+        out = terms[i], grad_mean[i], grad_dispersion[i]
+        # In a sparse series, one more zero, of mean 1, is scored in the place of all the zeros.
+        sparse = zero_is_linear and width == 1 and 2 * zeros > periods
+        kept = _gather(count, mean, places) if sparse else periods
+        found, length = (gathered, kept + 1) if sparse else (out, kept)
+        call_score_row(score_row, count[:length], mean, spread, size, *found)
+        call_normalise_row(normalise_row, count[:kept], size, found[0])
+        _rule_out(count[:kept], mean, found)
+        if sparse:
+            _scatter(found, places[:kept], means[i], scored[i], out)
+
+
 _FAMILY = types.int64, types.int64, types.boolean
 
 
@@ -322,24 +360,8 @@ def score_counts(
         and scored.shape == means.shape == counts.shape
     ):
         raise ValueError("The dispersion and the mask must broadcast against the counts.")
-    terms, grad_mean = np.empty(counts.shape), np.empty(counts.shape)
-    grad_dispersion = np.empty(counts.shape)
+    results = np.empty(counts.shape), np.empty(counts.shape), np.empty(counts.shape)
     rows, places = np.empty((7, periods + 1)), np.empty(periods, np.int64)
-    width = _width(dispersion, pool)
-    count, mean, spread, size = rows[0], rows[1], rows[2][:width], rows[3][:width]
-    gathered = rows[4], rows[5], rows[6]
-    for i in range(series):
-        zeros = _take_row(counts[i], scored[i], means[i], count, mean)
-        fill_row(dispersion, i, spread)
-        fill_row(pool, i, size)
-        out = terms[i], grad_mean[i], grad_dispersion[i]
-        # In a sparse series, one more zero, of mean 1, is scored in the place of all the zeros.
-        sparse = zero_is_linear and width == 1 and 2 * zeros > periods
-        kept = _gather(count, mean, places) if sparse else periods
-        found, length = (gathered, kept + 1) if sparse else (out, kept)
-        call_score_row(score_row, count[:length], mean, spread, size, *found)
-        call_normalise_row(normalise_row, count[:kept], size, found[0])
-        _rule_out(count[:kept], mean, found)
-        if sparse:
-            _scatter(found, places[:kept], means[i], scored[i], out)
-    return terms, grad_mean, grad_dispersion
+    family = score_row, normalise_row, zero_is_linear
+    _score_each_series(family, counts, scored, means, dispersion, pool, rows, places, results)
+    return results
