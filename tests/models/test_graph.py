@@ -26,6 +26,10 @@ CASES = {
     "truncated": (sb.Hawkes, {"priors": {"nu": Prior("Normal", mu=0.3, sigma=1), "decay": 0.2}}),
     "network": (sb.MultiHawkes, BASELINE),
     "past": (sb.SENBD, {"history": "ongoing", "kernel": "power"}),
+    "past with a pole": (
+        sb.SENBD,
+        {"history": "ongoing", "priors": {"past": Prior("Gamma", alpha=0.5, beta=0.1)}},
+    ),
     "past of a presample": (sb.SENBD, BASELINE | {"history": "ongoing"}),
     "past of a network": (sb.MultiSENBD, {"history": "ongoing"}),
 }
@@ -54,11 +58,14 @@ def test_the_precompiled_density_is_that_of_the_graph(case):
     route, logp = choose_route(spec, spec.parameters, "mode"), graph.compile_logp(mode=PYTHON)
     assert isinstance(route, PrecompiledPosterior)
     shifts = np.random.default_rng(1).uniform(-0.3, 0.3, (3, route.lower.size))
+    # A past whose prior has a pole is sought in its logarithm. The counts set the default prior.
+    in_logarithm = any(p.name == "past" and p.has_pole for p in spec.free)
     gaps = []
     for point in np.clip(route.starts()[0] + shifts, route.lower + 0.1, route.upper - 0.1):
         sampled = route.sampled(point[None])
         values = {spec.names.public(p.name): sampled[p.name][0] for p in spec.free}
-        gaps.append(logp(values) - route.log_density(point)[0])
+        log_jacobian = np.log(values["past"]) if in_logarithm else 0.0
+        gaps.append(logp(values) + log_jacobian - route.log_density(point)[0])
     assert np.ptp(gaps) < 1e-6
     assert {v.name for v in graph.free_RVs + graph.deterministics} == spec.varying_names()
 
